@@ -9,7 +9,7 @@ The names in `__all__`, here and in `reference`, are public. GPT is imported onl
 """
 
 from . import reference
-from ._backends.numpy_wilson import wilson
+from ._backends.numpy.wilson import wilson
 from ._errors import (
     BiasWarning,
     ConvergenceError,
@@ -19,7 +19,7 @@ from ._errors import (
     LimitError,
     SpectrumError,
 )
-from ._estimator.estimator import pade_z2
+from ._estimator.api import pade_z2
 from ._estimator.result import Interrupted, Result
 from ._estimator.weight import Weight
 from ._formats import load

@@ -17,7 +17,7 @@ import scipy.sparse as sparse
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._backends.gpt_import import import_gpt
+from gpt_pz._backends.gpt.importing import import_gpt
 from gpt_pz._su3 import random_links
 
 
@@ -86,7 +86,8 @@ def pade_z2(job: Job) -> dict:
     seen: dict[str, float] = {}
     kappa = job.kappas[0]
     if job.backend == "gpt":
-        from gpt_pz._backends import gpt_load, gpt_wilson
+        from gpt_pz._backends.gpt import load as gpt_load
+        from gpt_pz._backends.gpt import wilson as gpt_wilson
 
         g = import_gpt()
         links = [gpt_load.links_from_array(U) for U in fields(job)]

@@ -4,7 +4,7 @@ import gpt as g
 import numpy as np
 from dense import links
 
-from gpt_pz._backends.gpt_load import links_from_array
+from gpt_pz._backends.gpt.load import links_from_array
 
 DIMS = (2, 2, 4, 4)
 ANTIPERIODIC = [1, 1, 1, -1]

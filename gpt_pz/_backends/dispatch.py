@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from .._errors import InputError
-from .numpy_matrix import ArrayOperator, UserMatrix
+from .numpy.matrix import ArrayOperator, UserMatrix
 from .protocol import Matrix, Operator
 
 
@@ -16,7 +16,7 @@ def _is_gpt(matrix: Any) -> bool:
 
 def _general(matrix: Any) -> Operator:
     if _is_gpt(matrix):
-        from .gpt_matrix import GeneralOperator
+        from .gpt.matrix import GeneralOperator
 
         return GeneralOperator(matrix)
     return ArrayOperator(matrix)
@@ -26,7 +26,7 @@ def as_operator(matrix: Any) -> Operator:
     if isinstance(matrix, Operator):
         return matrix
     if _is_gpt(matrix):
-        from .gpt_wilson import recognise
+        from .gpt.wilson import recognise
 
         return recognise(matrix) or _general(matrix)
     return _general(matrix)
@@ -48,7 +48,7 @@ def as_operators(matrices: list[Any]) -> list[Operator]:
 def as_matrix(matrix: Any) -> Matrix:
     """The matrix itself, with no regard for its structure."""
     if _is_gpt(matrix):
-        from .gpt_matrix import BlackBox
+        from .gpt.matrix import BlackBox
 
         return BlackBox(matrix)
     return UserMatrix(matrix)

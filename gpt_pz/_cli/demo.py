@@ -4,8 +4,8 @@ import time
 from argparse import Namespace
 from typing import Any
 
-from .._backends.numpy_wilson import wilson
-from .._estimator.estimator import pade_z2
+from .._backends.numpy.wilson import wilson
+from .._estimator.api import pade_z2
 from .._su3 import random_links
 from . import arguments, console
 

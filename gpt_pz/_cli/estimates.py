@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._estimator.estimator import pade_z2
+from .._estimator.api import pade_z2
 from .._estimator.result import Interrupted, Result
 from .._version import __version__
 from . import arguments, console, operators, outputs, plots

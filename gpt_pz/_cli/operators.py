@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from .. import _formats as formats
-from .._backends import numpy_wilson
+from .._backends.numpy import wilson as numpy_wilson
 from .._errors import InputError
 
 _GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims")
@@ -24,7 +24,7 @@ def _matrix(path: str, args: Namespace) -> Any:
 def _holds_matrix(path: str, args: Namespace) -> bool:
     if args.backend != "gpt":
         return formats.is_matrix_file(path)
-    from .._backends.gpt_load import together
+    from .._backends.gpt.load import together
 
     # A file that only one rank cannot open must stop them all.
     return any(together(lambda: formats.is_matrix_file(path), bool)[1])
@@ -39,7 +39,8 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
         formats.inspect(path, args.dims)  # a file that is no gauge file has a better refusal
         raise InputError(f"{path} is a gauge file, which needs --kappa")
     if args.backend == "gpt":
-        from .._backends import gpt_load, gpt_wilson
+        from .._backends.gpt import load as gpt_load
+        from .._backends.gpt import wilson as gpt_wilson
 
         links = gpt_load.load_links(path, args.dims)
         return partial(gpt_wilson.wilson, links, csw=args.csw, mu=args.mu)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TextIO
 
-from .._backends.gpt_import import import_gpt
+from .._backends.gpt.importing import import_gpt
 from .._errors import Error
 from . import gpt_flags
 

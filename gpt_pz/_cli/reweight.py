@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._errors import InputError
-from .._estimator.estimator import pade_z2
+from .._estimator.api import pade_z2
 from .._estimator.options import DEFAULT_ERROR
 from .._estimator.result import with_error
 from .._version import __version__

@@ -9,8 +9,8 @@ from typing import Any
 
 from .. import _checks as checks
 from .._errors import InputError, nearest
+from .logarithm.pade import PadeLog
 from .noise import KINDS
-from .pade import PadeLog
 
 METHODS = ("auto", "paper", "chebyshev", "lanczos")
 PRECISIONS = ("auto", "single", "double")

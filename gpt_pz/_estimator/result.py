@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import Error
-from .statistics import standard_error
+from .errors.jackknife import standard_error
 
 
 def with_error(value: float, error: float) -> str:

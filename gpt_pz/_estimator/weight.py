@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._errors import Error, InputError
-from .collect import is_real
 from .noise import stream_key
 from .result import principal, with_error
-from .run import Run
+from .run.collect import is_real
+from .run.loop import Run
 
 
 @dataclass(frozen=True, eq=False)

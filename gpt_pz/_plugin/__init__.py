@@ -3,7 +3,7 @@
 import sys
 from types import ModuleType
 
-from .._backends.gpt_import import import_gpt
+from .._backends.gpt.importing import import_gpt
 
 
 def register() -> None:

@@ -10,13 +10,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .. import _checks as checks
-from .._backends.gpt_wilson import recognise
+from .._backends.gpt.wilson import recognise
 from .._errors import InputError
-from .._estimator import estimator, traces
+from .._estimator import api as estimator
+from .._estimator.family import System
 from .._estimator.options import Options, checked_powers
 from .._estimator.result import Result
-from .._estimator.run import Run
-from .._estimator.system import System
+from .._estimator.run.loop import Run
+from .._estimator.traces import routes as traces
 from .convention import g, params_convention
 
 _checkpoint_seeds: WeakKeyDictionary[Any, dict[str | None, int]] = WeakKeyDictionary()

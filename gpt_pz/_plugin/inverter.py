@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as checks
-from .._backends.gpt_fields import LatticeFields
+from .._backends.gpt.fields import LatticeFields
 from .._backends.protocol import Matrix
 from .._errors import InputError
-from .._estimator import m3r
 from .._estimator.options import checked_relax
+from .._estimator.solvers import m3r
 from .convention import g, params_convention
 
 

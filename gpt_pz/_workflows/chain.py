@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._backends.gpt_fields import g
-from .._backends.gpt_wilson import LatticeWilson, recognise
+from .._backends.gpt.fields import g
+from .._backends.gpt.wilson import LatticeWilson, recognise
 from .._errors import InputError
-from .._estimator.estimator import pade_z2
+from .._estimator.api import pade_z2
 
 
 def own_operator(w: Any) -> LatticeWilson:

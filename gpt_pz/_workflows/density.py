@@ -12,12 +12,12 @@ from .. import _checks as checks
 from .._backends.dispatch import as_matrix
 from .._backends.protocol import Matrix
 from .._errors import ConvergenceError, InputError
-from .._estimator.arnoldi import arnoldi, lanczos_matrix
-from .._estimator.krylov import Krylov
+from .._estimator.errors.jackknife import mean, standard_error
 from .._estimator.noise import Noise
 from .._estimator.options import checked_seed
-from .._estimator.shifts import Fractions, Shifts
-from .._estimator.statistics import mean, standard_error
+from .._estimator.solvers.arnoldi import arnoldi, lanczos_matrix
+from .._estimator.solvers.krylov import Krylov
+from .._estimator.solvers.shifts import Fractions, Shifts
 
 _FEWEST_NOISES = 4
 _RESIDUAL = 1e-4

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from .._backends.gpt_fields import g
+from .._backends.gpt.fields import g
 
 
 class _Norm(np.ndarray):

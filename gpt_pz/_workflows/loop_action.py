@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.dirac import STEPS
-from .._backends.gpt_fields import g
-from .._estimator.loops import horner, loops
+from .._backends.gpt.fields import g
+from .._estimator.traces.loops import horner, loops
 
 _LENGTHS = (2, 4, 6)
 _LINKS, _STAPLES = 4, 4

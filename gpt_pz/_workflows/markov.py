@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as checks
-from .._backends.gpt_fields import g
-from .._backends.gpt_wilson import LatticeWilson
+from .._backends.gpt.fields import g
+from .._backends.gpt.wilson import LatticeWilson
 from .._errors import InputError
 from .._estimator.weight import Weight
 from .chain import distance, own_operator, require_estimator

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.gpt_wilson import LatticeWilson
+from .._backends.gpt.wilson import LatticeWilson
 from .._estimator.result import Result
 from .chain import distance, own_operator, require_estimator
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import Error, FileError, InputError
-from .._estimator.estimator import pade_z2
+from .._estimator.api import pade_z2
 from .._estimator.weight import Weight
 
 

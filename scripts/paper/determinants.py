@@ -11,7 +11,7 @@ from typing import Any
 import gpt_pz as pz
 from gpt_pz._cli import console
 from gpt_pz._estimator.result import Order, with_error
-from gpt_pz._estimator.subtraction import PAPER_POWERS
+from gpt_pz._estimator.subtraction.fitted import PAPER_POWERS
 
 from . import lambda4
 from .approximant import ORDERS

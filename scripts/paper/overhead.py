@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gpt_pz._estimator import m3r
-from gpt_pz._estimator.krylov import Krylov
+from gpt_pz._estimator.family import System
+from gpt_pz._estimator.logarithm.pade import PadeLog
 from gpt_pz._estimator.noise import Noise
 from gpt_pz._estimator.options import Options
-from gpt_pz._estimator.pade import PadeLog
-from gpt_pz._estimator.shifts import Fractions, Solve
-from gpt_pz._estimator.solvers import Solver
-from gpt_pz._estimator.system import System
+from gpt_pz._estimator.solvers import m3r
+from gpt_pz._estimator.solvers.fallback import Solver
+from gpt_pz._estimator.solvers.krylov import Krylov
+from gpt_pz._estimator.solvers.shifts import Fractions, Solve
 
 from .report import table
 

@@ -28,7 +28,7 @@ def distance(g, links):
 def work(folder):
     import gpt as g
 
-    from gpt_pz._backends import gpt_load
+    from gpt_pz._backends.gpt import load as gpt_load
     from gpt_pz._formats import files
 
     read_at, counts = files.read_at, []
@@ -60,7 +60,7 @@ def ranks(python, folder):
 
 @pytest.fixture(scope="module")
 def gpt_load(g):
-    from gpt_pz._backends import gpt_load
+    from gpt_pz._backends.gpt import load as gpt_load
 
     return gpt_load
 

@@ -14,8 +14,9 @@ def loop_errors():
     from dense import TWISTED, links
 
     import gpt_pz as pz
-    from gpt_pz._backends import gpt_load, gpt_wilson
-    from gpt_pz._estimator import loops
+    from gpt_pz._backends.gpt import load as gpt_load
+    from gpt_pz._backends.gpt import wilson as gpt_wilson
+    from gpt_pz._estimator.traces import loops
 
     errors, first = [], sys.argv.index("--mpi") + 1
     for dims, mpi in (

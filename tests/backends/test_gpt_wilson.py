@@ -9,13 +9,13 @@ from gauge_writers import write_nersc
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.dispatch import as_operator
-from gpt_pz._backends.numpy_fields import ArrayFields
-from gpt_pz._estimator import loops
-from gpt_pz._estimator.logarithm import Accuracy
+from gpt_pz._backends.numpy.fields import ArrayFields
+from gpt_pz._estimator.family import share
+from gpt_pz._estimator.logarithm.pade_sample import PadeZ2
+from gpt_pz._estimator.logarithm.sample import Accuracy
 from gpt_pz._estimator.noise import Noise
 from gpt_pz._estimator.options import Options
-from gpt_pz._estimator.pade_z2 import PadeZ2
-from gpt_pz._estimator.system import share
+from gpt_pz._estimator.traces import loops
 from gpt_pz.reference import exact_log_det
 
 ANISOTROPIC = {"xi_0": 1.3, "nu": 1.1, "isAnisotropic": True}

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.run import _SAVE_SECONDS
+from gpt_pz._estimator.run.loop import _SAVE_SECONDS
 
 LINE = "logdet a.nersc --kappa 0.08 --method paper --subtract 1,2 --noises 250 --json"
 

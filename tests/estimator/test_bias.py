@@ -7,7 +7,7 @@ from fields import free_field, free_log_det
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._estimator.pade import PadeLog
+from gpt_pz._estimator.logarithm.pade import PadeLog
 
 
 @pytest.mark.parametrize(("order", "z0"), [(5, 0.1), (7, 0.1), (2, 1.0)])

@@ -11,7 +11,7 @@ from dense import TWISTED, agrees, links, wilson
 from fields import free_log_det
 
 import gpt_pz as pz
-from gpt_pz._estimator import run
+from gpt_pz._estimator.run import loop as run
 
 M, EXACT = wilson()
 STORED = Path(__file__).parent / "checkpoints"

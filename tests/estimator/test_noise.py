@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpt_pz._backends.numpy_fields import ArrayFields
+from gpt_pz._backends.numpy.fields import ArrayFields
 from gpt_pz._estimator.noise import Noise
 
 

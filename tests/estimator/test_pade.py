@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import pade
 
 import gpt_pz as pz
-from gpt_pz._estimator.pade import PadeLog
+from gpt_pz._estimator.logarithm.pade import PadeLog
 
 
 def test_table_1_of_the_paper_with_its_signs_corrected():

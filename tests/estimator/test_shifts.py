@@ -7,19 +7,19 @@ from scipy.linalg import logm
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._backends.numpy_fields import ArrayFields
-from gpt_pz._backends.numpy_matrix import UserMatrix
-from gpt_pz._estimator import m3r
-from gpt_pz._estimator.arnoldi import arnoldi
-from gpt_pz._estimator.idr import induced_dimension_reduction
-from gpt_pz._estimator.krylov import Krylov
-from gpt_pz._estimator.logarithm import Accuracy
+from gpt_pz._backends.numpy.fields import ArrayFields
+from gpt_pz._backends.numpy.matrix import UserMatrix
+from gpt_pz._estimator.family import share
+from gpt_pz._estimator.logarithm.pade_sample import PadeZ2
+from gpt_pz._estimator.logarithm.sample import Accuracy
 from gpt_pz._estimator.noise import Noise
 from gpt_pz._estimator.options import Options
-from gpt_pz._estimator.pade_z2 import PadeZ2
-from gpt_pz._estimator.polynomials import Polynomials
-from gpt_pz._estimator.shifts import Fractions, Shifts, Solve, Stalled
-from gpt_pz._estimator.system import share
+from gpt_pz._estimator.solvers import m3r
+from gpt_pz._estimator.solvers.arnoldi import arnoldi
+from gpt_pz._estimator.solvers.idr import induced_dimension_reduction
+from gpt_pz._estimator.solvers.krylov import Krylov
+from gpt_pz._estimator.solvers.shifts import Fractions, Shifts, Solve, Stalled
+from gpt_pz._estimator.subtraction.polynomials import Polynomials
 
 SOLVERS = {
     "m3r": lambda krylov: m3r.minimal_residual(krylov, 1.0, 1.0),

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gpt_pz._estimator import allocation
-from gpt_pz._estimator.statistics import Fit, mean, standard_error
+from gpt_pz._estimator.errors.jackknife import Fit, mean, standard_error
+from gpt_pz._estimator.subtraction import allocation
 
 
 def fit(y, x, real=True):

@@ -6,9 +6,10 @@ from dense import TWISTED, links
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.dispatch import as_operator
-from gpt_pz._backends.numpy_links import ArrayLinks
-from gpt_pz._estimator import loops, probing, traces
-from gpt_pz._estimator.system import System
+from gpt_pz._backends.numpy.links import ArrayLinks
+from gpt_pz._estimator.family import System
+from gpt_pz._estimator.traces import loops, probing
+from gpt_pz._estimator.traces import routes as traces
 
 
 def power_traces(matrix, highest):

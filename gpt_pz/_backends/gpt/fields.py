@@ -1,0 +1,136 @@
+"""Fields as GPT lattices, one vector each."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..protocol import SLOTS, Fields
+from .importing import import_gpt
+
+g = import_gpt()
+cgpt = sys.modules["cgpt"]
+
+_layouts: dict[tuple, np.ndarray] = {}
+
+
+def memory(lattice: Any) -> np.ndarray:
+    """This rank's part of a lattice, in place. Let go of it before the next call into Grid."""
+    return np.frombuffer(lattice.mview()[0], lattice.grid.precision.complex_dtype)
+
+
+def _site_indices(lattice: Any) -> tuple[Any, np.ndarray]:
+    coordinates = g.coordinates(lattice)
+    return coordinates, np.ravel_multi_index(
+        tuple(np.asarray(coordinates).T), lattice.grid.fdimensions
+    )
+
+
+def layout(grid: Any, checkerboard: Any) -> np.ndarray:
+    """The index of each site in this rank's memory, as [outer, SIMD lane].
+
+    It is read off a lattice that is filled through GPT, so it holds for any build of Grid.
+    """
+    key = grid.obj, checkerboard  # GPT never frees a grid
+    if key not in _layouts:
+        lattice = g.vcolor(grid).checkerboard(checkerboard)
+        coordinates, indices = _site_indices(lattice)
+        # Two small numbers make each label, so that single precision holds it exactly.
+        high, low = np.divmod(np.arange(len(indices)), 4096)
+        labels = np.stack([high, low, np.full(len(low), -1)], axis=1)
+        lattice[coordinates] = labels.astype(grid.precision.complex_dtype)
+        stored = memory(lattice).real.astype(int)
+        stored = stored.reshape(-1, 3, stored.argmin() // 2)
+        _layouts[key] = indices[4096 * stored[:, 0] + stored[:, 1]]
+    return _layouts[key]
+
+
+def site_field(grid: Any, function: Callable[[tuple], np.ndarray]) -> Any:
+    """The complex field with the values of `function` at the coordinates."""
+    values = function(np.unravel_index(layout(grid, g.none).ravel(), grid.fdimensions))
+    field = g.complex(grid)
+    memory(field)[:] = values
+    return field
+
+
+class LatticeFields(Fields):
+    """Lattices of any type."""
+
+    def __init__(self, grid: Any, otype: Any, checkerboard: Any) -> None:
+        self.grid, self.otype, self.checkerboard = grid, otype, checkerboard
+        self.size = int(grid.gsites) * int(np.prod(otype.shape))
+        self.dtype = np.dtype(grid.precision.complex_dtype)
+        self.is_root = grid.processor == 0
+        self._plans: dict = {}
+
+    @cached_property
+    def sites(self) -> np.ndarray:  # type: ignore[override]
+        indices = _site_indices(self.new(1))[1]
+        pieces = -(-int(np.prod(self.otype.shape)) // SLOTS)
+        return (pieces * indices[:, None] + np.arange(pieces)).reshape(-1, 1)
+
+    def new(self, width: int) -> Any:
+        return g.lattice(self.grid, self.otype).checkerboard(self.checkerboard)
+
+    def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
+        array = np.empty((len(self.sites), SLOTS, 1, 1), self.dtype)
+        source(array)
+        coordinates = g.coordinates(field)
+        values = array.reshape(len(coordinates), -1)[:, : int(np.prod(self.otype.shape))]
+        field[coordinates, self._plans] = np.ascontiguousarray(values)
+
+    def combine(self, out: Any, coefficients: np.ndarray, fields: Sequence[Any]) -> None:
+        g.linear_combination(out, list(fields), coefficients.T)
+
+    def add(self, out: Any, factor: complex, field: Any) -> None:
+        g.axpy(out, complex(factor), field, out)
+
+    def dots(self, pairs: Sequence[tuple[Any, Any]]) -> np.ndarray:
+        if self.grid.Nprocessors == 1:
+            return self._fused(pairs)
+        return np.array([[g.rank_inner_product(*pair)] for pair in pairs], complex)
+
+    def summed_dots(self, pairs: Sequence[tuple[Any, Any]]) -> np.ndarray:
+        if len(pairs) == 2 and pairs[0][0] is pairs[1][0] is pairs[1][1]:
+            return self._fused(pairs)
+        return super().summed_dots(pairs)
+
+    def _fused(self, pairs: Sequence[tuple[Any, Any]]) -> np.ndarray:
+        """By the kernel that is twice as fast and gives a† a for free, but sums over all ranks."""
+        sums: dict[tuple[int, int], complex] = {}
+        for left, right in pairs:
+            if (id(left), id(right)) not in sums:
+                product, sums[id(left), id(left)] = self._product_and_square(left, right)
+                sums[id(left), id(right)] = product
+        return np.array([[sums[id(left), id(right)]] for left, right in pairs], complex)
+
+    def _product_and_square(self, left: Any, right: Any) -> tuple[complex, float]:
+        return g.inner_product_norm2(left, right)
+
+    def total(self, shares: np.ndarray) -> np.ndarray:
+        sums = np.array(shares, order="C")
+        self.grid.globalsum(sums)
+        return sums
+
+    def broadcast(self, data: bytes) -> bytes:
+        length = int(self.total(np.array([float(len(data) * self.is_root)]))[0])
+        buffer = np.frombuffer(data.ljust(length)[:length], np.uint8).copy()
+        self.grid.broadcast(0, buffer)
+        return buffer.tobytes()
+
+
+class Fermions(LatticeFields):
+    """Spin-colour vectors, whose noise is written straight into Grid's memory."""
+
+    def __init__(self, grid: Any, checkerboard: Any) -> None:
+        super().__init__(grid, g.ot_vector_spin_color(4, 3), checkerboard)
+        self.sites = layout(grid, checkerboard)
+
+    def _product_and_square(self, left: Any, right: Any) -> tuple[complex, float]:
+        # This follows every hop, and GPT's wrapper takes half as long again as the kernel.
+        return cgpt.lattice_inner_product_norm2(left.v_obj[0], right.v_obj[0])
+
+    def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
+        source(memory(field).reshape(len(self.sites), SLOTS, -1, 1))

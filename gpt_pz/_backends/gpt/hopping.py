@@ -1,0 +1,117 @@
+"""The Wilson hopping term in Grid's kernels."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ..protocol import Costs, Hopping, Matrix
+from .fields import Fermions, g
+from .links import LatticeLinks
+from .load import fits
+from .matrix import BlackBox
+
+_scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
+"""One vector for each grid, however many operators there are on it."""
+
+
+class _HoppingMatrix(Matrix):
+    """The hopping part of a GPT operator, `divided` by its site-diagonal part or not."""
+
+    def __init__(self, operator: Any, even_odd: bool, divided: bool, dagger: bool) -> None:
+        self._operator = operator  # its calls die with it
+        self.fields = Fermions(
+            *((operator.F_grid_eo, g.even) if even_odd else (operator.F_grid, g.none))
+        )
+        self.rounding = float(np.finfo(self.fields.dtype).epsneg)
+        self.drift = self.rounding
+        factors = [operator.Meooe if even_odd else operator.Dhop]
+        factors = (factors + [operator.Mooee.inv()] * divided) * (1 + even_odd)
+        forward = [factor.specialized_singlet_callable() for factor in factors]
+        backward = [factor.adj().specialized_singlet_callable() for factor in reversed(factors)]
+        self._forward, self._backward = (backward, forward) if dagger else (forward, backward)
+        if len(factors) > 1:
+            self._between = _scratch.setdefault(self.fields.grid.obj, self.fields.new(1))
+
+    def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
+        for left, call in zip(range(len(calls), 0, -1), calls, strict=True):
+            target = out if left % 2 else self._between
+            call(target, field)
+            field = target
+
+    def apply(self, out: Any, field: Any) -> None:
+        self._chain(self._forward, out, field)
+
+    def apply_adjoint(self, out: Any, field: Any) -> None:
+        self._chain(self._backward, out, field)
+
+
+class _LatticeHopping(Hopping):
+    backend = "gpt"
+
+    def __init__(
+        self, grid: Any, build: Callable[[Any], Any], even_odd: bool, dagger: bool, real: bool
+    ) -> None:
+        """`build` gives GPT's operator in a precision."""
+        self.even_odd, self.real, self.dims = even_odd, real, tuple(grid.fdimensions)
+        self.has_single = fits(self.dims, grid.mpi, g.single)
+        small = 500 / np.prod(self.dims)  # Python's overhead per call, beside a hop of this size
+        self.costs = Costs(noise=0.6, step=0.3, dot=0.2, product=0.2, program=500 + 500 * small)
+        self._build, self._dagger = build, dagger
+        self._matrices: dict[bool, Matrix] = {}
+
+    def _new_matrix(self, single: bool) -> Matrix:
+        operator = self._build(g.single if single else g.double)
+        return _HoppingMatrix(operator, self.even_odd, self.links is None, self._dagger)
+
+    def matrix(self, single: bool) -> Matrix:
+        if single not in self._matrices:
+            self._matrices[single] = self._new_matrix(single)
+        return self._matrices[single]
+
+    def adopt(self, matrix: Any) -> Matrix:
+        return BlackBox(matrix, self.matrix(False).fields)
+
+
+class DividedHopping(_LatticeHopping):
+    """Mooee⁻¹ Dhop of a clover or twisted-mass operator, so that M = Mooee (1 + A)."""
+
+
+class PlainHopping(_LatticeHopping):
+    """D on double-precision links that have the boundary phases and the anisotropy in them."""
+
+    links: LatticeLinks
+
+    def __init__(self, links: Sequence[Any], even_odd: bool, dagger: bool) -> None:
+        @cache
+        def build(precision: Any) -> Any:
+            # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
+            scaled = [g.convert(g(-2 * link), precision) for link in links]
+            return g.qcd.fermion.wilson_twisted_mass(
+                scaled, mass=0.0, mu=0.0, boundary_phases=[1.0] * 4
+            )
+
+        super().__init__(links[0].grid, build, even_odd, dagger, real=True)
+        self.links, self.kernel = LatticeLinks(links), build
+
+    def _new_matrix(self, single: bool) -> Matrix:
+        matrix = super()._new_matrix(single)
+        if single:
+            overlap = square = 0.0
+            for link, rounded in zip(self.links.links, self.kernel(g.single).U, strict=True):
+                overlap += g.inner_product(link, g.convert(rounded, g.double) + 2 * link).real
+                square += g.norm2(link)
+            matrix.drift = abs(overlap) / (2 * square)
+        return matrix
+
+    def equals(self, other: Hopping) -> bool:
+        return self is other or (
+            isinstance(other, PlainHopping)
+            and self.links.links[0].grid.obj == other.links.links[0].grid.obj
+            and all(
+                g.norm2(a - b) == 0
+                for a, b in zip(self.links.links, other.links.links, strict=True)
+            )
+        )

@@ -1,0 +1,85 @@
+"""Any `g.matrix_operator`, known only by what it does to a vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..general import GeneralHopping, typical_size, without_kappa
+from ..protocol import Determinant, Fields, Matrix, Operator
+from .fields import LatticeFields, g
+
+
+def _space(operator: Any) -> tuple[Any, Any, Any]:
+    """The grid, the type and the checkerboard of the vectors that it maps to their like."""
+    left, right = operator.vector_space
+    if right.grid is None or right.otype is None:
+        raise InputError(
+            "the operator does not say what it acts on: build the g.matrix_operator with "
+            "vector_space=g.vector_space.explicit_grid_otype(grid, otype)"
+        )
+    if (
+        (left.grid or right.grid).describe() != right.grid.describe()
+        or (left.otype or right.otype).shape != right.otype.shape
+        or (left.cb and right.cb and left.cb != right.cb)
+    ):
+        raise InputError("the operator is not square: it maps one vector space to another")
+    return right.grid, right.otype, g.none if right.grid.cb.n == 1 else right.cb or g.even
+
+
+class BlackBox(Matrix):
+    """Its fields are in double precision, whatever the operator's."""
+
+    def __init__(self, operator: Any, fields: Fields | None = None) -> None:
+        if not isinstance(operator, g.matrix_operator):
+            raise InputError(f"expected a g.matrix_operator, not {type(operator).__name__}")
+        if getattr(getattr(operator, "interface", None), "obj", True) is None:
+            raise InputError("the operator is suspended; wake it with update(U)")
+        self._operator, self._adjoint = operator, None
+        if isinstance(fields, LatticeFields) and operator.vector_space[1].grid is None:
+            grid, otype, checkerboard = fields.grid, fields.otype, fields.checkerboard
+        else:
+            grid, otype, checkerboard = _space(operator)
+        self.fields = fields or LatticeFields(grid.converted(g.double), otype, checkerboard)
+        if self.fields.size != grid.gsites * np.prod(otype.shape):
+            raise InputError("a matrix to subtract acts on other vectors than the operator")
+        self.rounding = float(np.finfo(grid.precision.complex_dtype).epsneg)
+        self._own = grid, otype, checkerboard
+
+    def _multiply(self, operator: Any, out: Any, field: Any) -> None:
+        grid, otype, checkerboard = self._own
+        source, image = (g.lattice(grid, otype).checkerboard(checkerboard) for _ in range(2))
+        g.convert(source, field)
+        image[:] = 0  # a solver takes it as its first guess
+        operator(image, source)
+        if image.checkerboard() != checkerboard:
+            raise InputError("the operator is not square: it maps one checkerboard to the other")
+        g.convert(out, image)
+
+    def apply(self, out: Any, field: Any) -> None:
+        self._multiply(self._operator, out, field)
+
+    def apply_adjoint(self, out: Any, field: Any) -> None:
+        if self._operator.adj_mat is None:
+            raise InputError("this method needs the adjoint: give the operator adj_mat")
+        self._adjoint = self._adjoint or self._operator.adj()
+        self._multiply(self._adjoint, out, field)
+
+
+class GeneralOperator(Operator):
+    def __init__(self, operator: Any) -> None:
+        self._matrix = BlackBox(operator)
+        grid, otype, checkerboard = _space(operator)
+        self.description = (
+            f"a GPT operator on {'x'.join(map(str, grid.fdimensions))} with components "
+            f"{otype.shape}, checkerboard {checkerboard.__name__} and ranks {grid.mpi}"
+        )
+
+    def determinants(
+        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
+    ) -> list[Determinant]:
+        without_kappa(kappas)
+        scale = typical_size(self._matrix)
+        hopping = GeneralHopping("gpt", self._matrix, scale, False, BlackBox)
+        return [Determinant(hopping, 1.0, self._matrix.fields.size * np.log(scale), scale=scale)]

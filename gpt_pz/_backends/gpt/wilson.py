@@ -1,0 +1,185 @@
+"""GPT's Wilson, clover and twisted-mass operators.
+
+The estimator reads the links and the parameters of the user's operator and makes operators of its
+own from them, in the precision it wants. So the user's is never changed, and may be suspended.
+"""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ... import _checks as checks
+from ..._errors import InputError, SpectrumError
+from ..protocol import Determinant, Operator
+from .fields import Fermions, g, memory, site_field
+from .hopping import DividedHopping, PlainHopping
+from .links import check_links
+
+_CLOVER = {"csw_r": 0.0, "csw_t": 0.0, "xi_0": 1.0, "nu": 1.0, "isAnisotropic": False}
+_UNDERSTOOD = {
+    "wilson_clover": {"mass", "boundary_phases", "kappa", "cF", "use_legacy", "n_rhs", *_CLOVER},
+    "wilson_twisted_mass": {"mass", "boundary_phases", "mu"},
+}
+
+
+def _diagonal_log_det(operator: Any, real: bool) -> complex:
+    """log det Mooee. It commutes with γ5, so six vectors give both 6 x 6 blocks at every site."""
+    fields = Fermions(operator.F_grid, g.none)
+    unit, image = fields.new(1), fields.new(1)
+    outer, lanes = fields.sites.shape
+    blocks = np.empty((outer, lanes, 2, 6, 6), complex)
+    for column in range(6):
+        memory(unit).reshape(-1, 6, lanes)[:] = np.eye(6)[column, :, None]
+        operator.Mooee.specialized_singlet_callable()(image, unit)
+        blocks[..., column] = np.moveaxis(memory(image).reshape(outer, 2, 6, lanes), 3, 1)
+    signs, logs = np.linalg.slogdet(blocks)
+    shares = [logs.sum(), np.angle(signs).sum(), np.sum(signs.real < 0)]
+    size, phase, negative = fields.total(np.array(shares, float))
+    if not np.isfinite(size):
+        raise SpectrumError("the clover term is singular")
+    return complex(size, np.pi * (negative % 2) if real else phase)
+
+
+class LatticeWilson(Operator):
+    def __init__(
+        self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
+    ) -> None:
+        """`original` is the user's operator, if it is there to be compared with."""
+        check_links(U)
+        if not checks.real_number("the mass", params["mass"]) > -4:
+            kappa = 0.5 / (params["mass"] + 4) if params["mass"] != -4 else np.inf
+            raise InputError(f"kappa must be positive and finite, not {kappa:g}")
+        for phase in params["boundary_phases"]:
+            checks.complex_number("a boundary phase", phase)
+        if name == "wilson_clover" and params["boundary_phases"][3] == 0:
+            raise InputError(
+                "open boundaries are not supported: GPT's operator is then singular, since it sets "
+                "the first and the last time slice to zero"
+            )
+        self._name, self.params, self._dagger, self._original = name, params, dagger, original
+        self.U = g.convert(list(U), g.double)
+        self.grid = self.U[0].grid
+        self._size = 12 * int(self.grid.gsites)
+        self.description = (
+            f"a GPT Wilson operator on {'x'.join(map(str, self.grid.fdimensions))} "
+            f"with ranks {self.grid.mpi}"
+        )
+
+    def on(self, U: Sequence[Any]) -> "LatticeWilson":
+        """The same operator on a copy of other links."""
+        return LatticeWilson(self._name, U, self.params, self._dagger)
+
+    def _make(self, mass: float, precision: Any) -> Any:
+        """GPT's own operator, undaggered."""
+        params = {key: value for key, value in self.params.items() if key != "multi_rhs"}
+        make = getattr(g.qcd.fermion, self._name)
+        return make(g.convert(self.U, precision), params | {"mass": mass})
+
+    @property
+    def G5M(self) -> Any:
+        """γ5 times the operator times 2κ."""
+        mass = self.params["mass"]
+        operator = self._make(mass, g.double)
+
+        def multiply(dst: Any, src: Any) -> None:
+            dst @= g.gamma[5] * g(operator * src) * (1 / (mass + 4))
+
+        return g.matrix_operator(multiply, vector_space=operator.vector_space)
+
+    def _compare(self, operator: Any, diagonal: float | None) -> None:
+        """Check that the user's operator is M = operator, or diagonal - operator.Dhop / 2."""
+        if self._original is None:
+            return
+        theirs, vector = (g.vspincolor(self._original.F_grid) for _ in range(2))
+        vector[:] = 1
+        (self._original.adj_mat if self._dagger else self._original.mat)(theirs, vector)
+        theirs = g.convert(theirs, operator.F_grid.precision)
+        vector = g.lattice(theirs)
+        vector[:] = 1
+        ours = g(
+            operator * vector
+            if diagonal is None
+            else diagonal * vector - 0.5 * g(operator.Dhop * vector)
+        )
+        if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
+            raise InputError(
+                "the operator does not act as its links and parameters say. If the links were "
+                "changed in place, call operator.update(U) first"
+            )
+
+    def _plain(self, masses: Sequence[float], even_odd: bool, single: bool) -> list[tuple]:
+        params = _CLOVER | self.params
+        ratio = params["nu"] / params["xi_0"] if params["isAnisotropic"] else 1.0
+        links = []
+        for mu, (link, phase) in enumerate(zip(self.U, params["boundary_phases"], strict=True)):
+            last, factor = self.grid.fdimensions[mu] - 1, ratio if mu < 3 else 1.0
+            if phase != 1 or factor != 1:
+                factors = np.r_[np.ones(last), phase] * factor
+                link = g(site_field(self.grid, lambda x, f=factors, mu=mu: f[x[mu]]) * link)  # type: ignore[misc]
+            links.append(link)
+        hopping = PlainHopping(links, even_odd, self._dagger)
+        if self._original is not None:
+            kernel = hopping.kernel(g.single if single and hopping.has_single else g.double)
+            self._compare(kernel, params["mass"] + 1 + 3 * ratio)
+        diagonals = [mass + 1 + 3 * ratio for mass in masses]
+        if min(diagonals) <= 0:
+            raise InputError(
+                "the diagonal of the operator, mass + 1 + 3 nu / xi_0, is not positive"
+            )
+        return [(hopping, (0.5 / d) ** (1 + even_odd), self._size * np.log(d)) for d in diagonals]
+
+    def _divided(self, masses: Sequence[float], even_odd: bool) -> list[tuple]:
+        build = cache(self._make)
+        if self._original is not None:
+            self._compare(build(self.params["mass"], g.double), None)
+        found, real = [], not self.params.get("mu")
+        for mass in masses:
+            constant = _diagonal_log_det(build(mass, g.double), real)
+            hopping = DividedHopping(self.grid, partial(build, mass), even_odd, self._dagger, real)
+            found.append(
+                (
+                    hopping,
+                    1.0 if even_odd else -1.0,
+                    np.conj(constant) if self._dagger else constant,
+                )
+            )
+        return found
+
+    def determinants(
+        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
+    ) -> list[Determinant]:
+        masses = [0.5 / kappa - 4 for kappa in kappas] if kappas else [self.params["mass"]]
+        if any(self.params.get(name) for name in ("csw_r", "csw_t", "mu")):
+            found = self._divided(masses, even_odd)
+        else:
+            found = self._plain(masses, even_odd, single=even_odd)
+        return [
+            Determinant(hopping, x, constant, offset=self._size * np.log(mass + 4))
+            for (hopping, x, constant), mass in zip(found, masses, strict=True)
+        ]
+
+
+def recognise(operator: Any) -> LatticeWilson | None:
+    """None unless it is one of GPT's own Wilson operators and all its options are understood."""
+    name, params = getattr(operator, "name", None), getattr(operator, "params_constructor", {})
+    if (
+        name not in _UNDERSTOOD
+        or not type(operator).__module__.startswith("gpt.")
+        or {key for key, value in params.items() if value is not False} - _UNDERSTOOD[name]
+    ):
+        return None
+    awake = operator.interface.obj is not None
+    return LatticeWilson(name, operator.U, params, operator.daggered, operator if awake else None)
+
+
+def wilson(U: Sequence[Any], kappa: float, csw: float = 0.0, mu: float = 0.0) -> LatticeWilson:
+    """GPT's operator for these values, antiperiodic in time, without the cost of making it."""
+    params = {"mass": 0.5 / checks.positive("kappa", kappa) - 4, "boundary_phases": [1, 1, 1, -1]}
+    csw, mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
+    if csw and mu:
+        raise InputError("GPT has no operator with both csw and mu; the NumPy backend has")
+    if mu:
+        return LatticeWilson("wilson_twisted_mass", U, params | {"mu": mu})
+    return LatticeWilson("wilson_clover", U, params | _CLOVER | {"csw_r": csw, "csw_t": csw})

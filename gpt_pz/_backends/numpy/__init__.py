@@ -1,0 +1,1 @@
+"""The backend for NumPy arrays, SciPy sparse arrays and LinearOperators."""

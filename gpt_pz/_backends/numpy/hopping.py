@@ -1,0 +1,135 @@
+"""The Wilson hopping term on NumPy arrays."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..dirac import SPIN, STEPS
+from ..protocol import SLOTS, Costs, Hopping, Matrix
+from .fields import ArrayFields
+from .links import ArrayLinks, dagger, neighbours
+from .matrix import UserMatrix
+
+_CACHED_COLUMNS = 1024
+"""Sites times vectors of one piece of a hop, so that its temporaries stay in the cache."""
+
+
+class _Hop:
+    """D or D† from the sites `sources` to the sites `targets`.
+
+    Each SPIN matrix has rank two. So a hop projects to half spinors, and multiplies
+    the eight neighbours' by one 12 x 48 matrix per site. BLAS does that well for a batch.
+    """
+
+    def __init__(
+        self, links: np.ndarray, targets: np.ndarray, sources: np.ndarray, adjoint: bool
+    ) -> None:
+        dims = links.shape[1:5]
+        links = links.reshape(4, -1, 3, 3)
+        spin = (2 * np.eye(4) - SPIN if adjoint else SPIN).astype(links.dtype)
+        near = np.array([neighbours(dims, step)[targets] for step in STEPS])
+        self._near = 8 * np.searchsorted(sources, near.T) + np.arange(8)
+        self._project = spin[:, :2].reshape(16, 4)
+        blocks = np.zeros((len(targets), 4, 3, 8, 2, 3), links.dtype)
+        for step in range(8):
+            mu, backward = divmod(step, 2)
+            link = dagger(links[mu, near[step]]) if backward else links[mu, targets]
+            for row, column in zip(*np.nonzero(spin[step, :, :2]), strict=True):
+                blocks[:, row, :, step, column] = spin[step, row, column] * link
+        self._blocks = blocks.reshape(-1, 12, 48)
+
+    def __call__(self, out: np.ndarray, field: np.ndarray) -> None:
+        width = field.shape[1]
+        halves = (self._project @ field.reshape(-1, 4, 3 * width)).reshape(-1, 6 * width)
+        target = out.reshape(-1, 12, width)
+        length = max(1, _CACHED_COLUMNS // width)
+        for start in range(0, len(target), length):
+            piece = slice(start, start + length)
+            near = halves.take(self._near[piece], axis=0, mode="clip").reshape(-1, 48, width)
+            np.matmul(self._blocks[piece], near, out=target[piece])
+
+
+class Kernels:
+    """The hops of one gauge field, built when first needed and shared by its operators."""
+
+    def __init__(self, links: np.ndarray) -> None:
+        parity = np.indices(links.shape[1:5]).sum(axis=0).ravel() % 2
+        self.links = links
+        self.sites = {p: np.flatnonzero(parity == p) for p in (0, 1)} | {2: np.arange(parity.size)}
+        self._hops: dict[tuple[int, bool, bool], _Hop] = {}
+
+    def onto(self, part: int, single: bool, adjoint: bool) -> _Hop:
+        """The hop onto the even (0), the odd (1) or all (2) sites."""
+        key = part, single, adjoint
+        if key not in self._hops:
+            links = self.links.astype(np.complex64) if single else self.links
+            sources = self.sites[2 if part == 2 else 1 - part]
+            self._hops[key] = _Hop(links, self.sites[part], sources, adjoint)
+        return self._hops[key]
+
+
+class _HoppingMatrix(Matrix):
+    def __init__(self, hopping: "WilsonHopping", single: bool) -> None:
+        self._kernels, self._single = hopping.kernels, single
+        self._parts = (1, 0) if hopping.even_odd else (2,)
+        sites = self._kernels.sites
+        own = sites[self._parts[-1]]
+        self.fields = ArrayFields(own, SLOTS * len(own), single)
+        self.rounding = float(np.finfo(self.fields.dtype).epsneg)
+        self._inverse = None
+        if hopping.inverse is not None:
+            inverse = hopping.inverse.astype(self.fields.dtype)
+            self._inverse = {part: inverse[sites[part]] for part in self._parts}
+            self.drift = self.rounding
+        elif single:
+            links = self._kernels.links
+            error = links.astype(np.complex64) - links
+            self.drift = abs(np.vdot(links, error).real) / np.vdot(links, links).real
+
+    def apply(self, out: np.ndarray, field: np.ndarray) -> None:
+        for part in self._parts:
+            source, field = field, np.empty_like(out) if part == 1 else out
+            self._kernels.onto(part, self._single, False)(field, source)
+            if self._inverse:
+                blocks = field.reshape(-1, 12, out.shape[1])
+                blocks[:] = self._inverse[part] @ blocks
+
+    def apply_adjoint(self, out: np.ndarray, field: np.ndarray) -> None:
+        for part, start in zip(self._parts, reversed(self._parts), strict=True):
+            if self._inverse:
+                blocks = field.reshape(-1, 12, out.shape[1])
+                field = (dagger(self._inverse[start]) @ blocks).reshape(out.shape)
+            source, field = field, np.empty_like(out) if part == 1 else out
+            self._kernels.onto(part, self._single, True)(field, source)
+
+
+class WilsonHopping(Hopping):
+    """D, or inverse · D where the operator has a site-diagonal part."""
+
+    backend = "numpy"
+
+    def __init__(
+        self, kernels: Kernels, even_odd: bool, inverse: np.ndarray | None, real: bool
+    ) -> None:
+        self.kernels, self.even_odd, self.inverse, self.real = kernels, even_odd, inverse, real
+        self.dims = kernels.links.shape[1:5]
+        self.links = ArrayLinks(kernels.links) if inverse is None else None
+        self.has_single = True
+        small = 40 / kernels.sites[2].size  # NumPy's overhead per call, beside a hop of this size
+        self.costs = Costs(noise=0.1, step=0.1, dot=0.04, product=0.12 + small, program=200 * small)
+        self._matrix = cache(lambda single: _HoppingMatrix(self, single))
+
+    def matrix(self, single: bool) -> Matrix:
+        return self._matrix(single)
+
+    def adopt(self, matrix: Any) -> Matrix:
+        return UserMatrix(matrix, self.matrix(False).fields)
+
+    def equals(self, other: Hopping) -> bool:
+        return self is other or (
+            isinstance(other, WilsonHopping)
+            and self.inverse is None
+            and other.inverse is None
+            and np.array_equal(self.kernels.links, other.kernels.links)
+        )

@@ -1,0 +1,103 @@
+"""Dense arrays, SciPy sparse arrays and LinearOperators."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..._errors import InputError
+from ..general import GeneralHopping, typical_size, without_kappa
+from ..protocol import Determinant, Fields, Matrix, Operator
+from .fields import ArrayFields
+from .scaling import equilibrate
+
+
+def _checked(matrix: Any) -> Any:
+    """A LinearOperator as it is, and anything else as an array of finite doubles."""
+    if not isinstance(matrix, LinearOperator):
+        given = type(matrix).__name__
+        try:
+            matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+            numeric = matrix.dtype.kind in "biufc"
+        except ValueError:
+            numeric = False
+        if not numeric:
+            raise InputError(
+                "expected a Wilson operator, a matrix of numbers, a LinearOperator or a "
+                f"g.matrix_operator, not {given}"
+            )
+    if len(matrix.shape) != 2:
+        hint = "; make an operator of links with pz.wilson" if len(matrix.shape) == 7 else ""
+        raise InputError(f"the matrix must have two axes, not the shape {matrix.shape}{hint}")
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError("the matrix is not square: it is {} x {}".format(*matrix.shape))
+    if matrix.shape[0] == 0:
+        raise InputError("the matrix is empty")
+    if isinstance(matrix, LinearOperator):
+        return matrix
+    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float)
+    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
+        raise InputError("the matrix has entries that are not finite")
+    return matrix
+
+
+class UserMatrix(Matrix):
+    def __init__(self, matrix: Any, fields: Fields | None = None) -> None:
+        self.array = _checked(matrix)
+        size = self.array.shape[0]
+        self.fields = fields or ArrayFields.flat(size)
+        if size != self.fields.size:
+            raise InputError(f"a matrix of size {size} cannot act on vectors of {self.fields.size}")
+        dtype = np.dtype(self.array.dtype)
+        self.rounding = float(np.finfo(dtype if dtype.kind in "fc" else float).epsneg)
+        self.real = dtype.kind != "c"
+        self.diagonal = None if isinstance(self.array, LinearOperator) else self.array.diagonal()
+
+    def _multiply(self, product: Callable, out: np.ndarray, field: np.ndarray) -> None:
+        # A real matrix sees real vectors: that is faster, and all that a LinearOperator promises.
+        if self.real:
+            out, field = out.view(float), field.view(float)
+        if isinstance(self.array, LinearOperator):
+            field = field.copy()  # the user's function may write to its argument
+        result = product(field)
+        if self.real and np.iscomplexobj(result):
+            raise InputError("the LinearOperator has a real dtype, but returns complex vectors")
+        out[:] = result
+
+    def apply(self, out: np.ndarray, field: np.ndarray) -> None:
+        self._multiply(self.array.__matmul__, out, field)
+
+    def apply_adjoint(self, out: np.ndarray, field: np.ndarray) -> None:
+        if not isinstance(self.array, LinearOperator):
+            return self._multiply(lambda v: (self.array.T @ v.conj()).conj(), out, field)
+        try:
+            self._multiply(self.array.rmatmat, out, field)
+        except (NotImplementedError, TypeError):
+            raise InputError("this method needs the adjoint: give the operator rmatvec") from None
+
+
+class ArrayOperator(Operator):
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = UserMatrix(matrix)
+        self.description = f"a {self.matrix.fields.size} x {self.matrix.fields.size} matrix"
+
+    def determinants(
+        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
+    ) -> list[Determinant]:
+        without_kappa(kappas)
+        matrix, size = self.matrix, self.matrix.fields.size
+        if isinstance(matrix.array, LinearOperator):
+            scale = typical_size(matrix)
+            hopping = GeneralHopping("numpy", matrix, scale, matrix.real, UserMatrix)
+            return [Determinant(hopping, 1.0, size * np.log(scale), scale=scale)]
+        scaled, constant, scale = equilibrate(matrix.array, rescale)
+        if sparse.issparse(scaled):
+            identity = sparse.csr_array(sparse.identity(size))
+        else:
+            identity = np.eye(size)
+        hopping = GeneralHopping("numpy", UserMatrix(scaled), 1.0, matrix.real, UserMatrix)
+        hopping.entries = identity - scaled
+        hopping.real = matrix.real or abs(scaled - scaled.T.conj()).max() < 1e-14
+        return [Determinant(hopping, 1.0, constant, scale=scale)]

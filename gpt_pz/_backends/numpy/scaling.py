@@ -1,0 +1,108 @@
+"""Scaling the rows and columns of a matrix, which changes its determinant by a known factor.
+
+All of it is done on the logarithms of the entries, so that nothing overflows or underflows.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import lsqr
+from scipy.special import logsumexp
+
+from ..._errors import SpectrumError
+
+_BADLY_SCALED = np.log(1e3)
+"""A range of row or column sizes that no Krylov solver should be left to deal with."""
+
+
+class _Entries:
+    def __init__(self, matrix: Any) -> None:
+        coo = sparse.coo_array(matrix)
+        coo.sum_duplicates()
+        coo.eliminate_zeros()
+        self.size, self.rows, self.columns = coo.shape[0], coo.row, coo.col
+        self.values, self.logs = coo.data, np.log(abs(coo.data))
+        self.off = coo.row != coo.col
+        if structural_rank(sparse.csr_matrix(coo)) < self.size:
+            raise SpectrumError("the matrix is singular: its zeros alone make the determinant 0")
+
+    def scaled_logs(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self.logs - left[self.rows] - right[self.columns]
+
+    def off_diagonal(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The log of the mean square off-diagonal sum of a row."""
+        logs = self.scaled_logs(left, right)[self.off]
+        return logsumexp(2 * logs) - np.log(self.size) if logs.size else -np.inf
+
+    def largest(self, logs: np.ndarray, index: np.ndarray) -> np.ndarray:
+        largest = np.full(self.size, -np.inf)
+        np.maximum.at(largest, index, logs)
+        return largest
+
+    def balanced(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same after the similarity that makes the off-diagonal logs most alike."""
+        rows, columns = self.rows[self.off], self.columns[self.off]
+        edges = np.arange(len(rows))
+        incidence = sparse.csr_array(
+            (np.repeat([1.0, -1.0], len(rows)), (np.r_[edges, edges], np.r_[rows, columns])),
+            shape=(len(rows), self.size),
+        )
+        logs = self.scaled_logs(left, right)[self.off]
+        shift = lsqr(incidence, logs - logs.mean(), atol=1e-8, btol=1e-8, iter_lim=2000)[0]
+        return left + shift, right - shift
+
+    def swept(self) -> tuple[np.ndarray, np.ndarray]:
+        """Scales that bring the largest entry of every row and column near 1 (Ruiz)."""
+        left, right = np.zeros((2, self.size))
+        for _ in range(20):
+            logs = self.scaled_logs(left, right)
+            left = left + self.largest(logs, self.rows) / 2
+            right = right + self.largest(logs, self.columns) / 2
+        return left, right
+
+
+def _scales(entries: _Entries, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool] | None:
+    """Log scales of the rows and the columns, and whether to remove the diagonal's phases too."""
+    spread = max(np.ptp(entries.largest(entries.logs, i)) for i in (entries.rows, entries.columns))
+    if diagonal.all():
+        left = right = np.log(abs(diagonal)) / 2
+        if spread > 1 and entries.off.any():
+            other = entries.balanced(left, right)
+            if entries.off_diagonal(*other) < entries.off_diagonal(left, right) - 0.01:
+                left, right = other
+        # Dividing by a weak diagonal of mixed sign would scatter the spectrum round the origin.
+        strong = entries.off_diagonal(left, right) < 0
+        if strong or entries.scaled_logs(left, right).max() < 1e-9:
+            return left, right, strong
+    return (*entries.swept(), False) if spread > _BADLY_SCALED else None
+
+
+def equilibrate(matrix: Any, each: bool) -> tuple[Any, complex, float]:
+    """A matrix with entries of order 1, the log det that it lacks, and the common factor taken out.
+
+    Unless `each` row and column may have a scale of its own, that factor is all that is taken out.
+    """
+    entries, diagonal = _Entries(matrix), matrix.diagonal()
+    scales = _scales(entries, diagonal) if each else None
+    common = 0.0 if scales else (logsumexp(2 * entries.logs) - np.log(entries.size)) / 2
+    half = np.full(entries.size, common / 2)
+    left, right, turn = scales or (half, half, False)
+    # The sum of the scales is formed first, so that a Hermitian matrix stays exactly Hermitian.
+    logs = entries.logs - (left[entries.rows] + right[entries.columns])
+    values = _phases(entries.values) * np.exp(logs)
+    angle = 0.0
+    if turn:
+        values = values / _phases(diagonal)[entries.rows]
+        real = not diagonal.imag.any()
+        angle = np.pi * (np.sum(diagonal.real < 0) % 2) if real else np.angle(diagonal).sum()
+    scaled = sparse.csr_array((values, (entries.rows, entries.columns)), shape=matrix.shape)
+    constant = complex(left.sum() + right.sum(), angle)
+    return scaled if sparse.issparse(matrix) else scaled.toarray(), constant, float(np.exp(common))
+
+
+def _phases(values: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(values):
+        return values.real / abs(values) + 1j * (values.imag / abs(values))
+    return np.sign(values)

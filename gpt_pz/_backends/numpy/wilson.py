@@ -1,0 +1,129 @@
+"""The Wilson, clover and twisted-mass matrices on NumPy links."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ... import _checks as checks
+from ..._errors import InputError, SpectrumError
+from ..._su3 import check_links
+from ..dirac import GAMMA5
+from ..protocol import Determinant, Operator
+from .hopping import Kernels, WilsonHopping
+from .links import clover_term, dagger
+
+
+class Wilson(Operator, LinearOperator):
+    """M = 1 - κD, plus the clover and twisted-mass terms. See `wilson`."""
+
+    def __init__(
+        self, U: Any, kappa: float, boundary_phases: Sequence[complex], csw: float, mu: float
+    ) -> None:
+        self._kappa = checks.positive("kappa", kappa)
+        self._csw, self._mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
+        phases = checks.sequence("boundary_phases", boundary_phases)
+        if len(phases) != 4:
+            raise InputError(f"boundary_phases needs one phase for each of x, y, z, t: {phases}")
+        phases = [checks.complex_number("a boundary phase", phase) for phase in phases]
+        if phases[3] == 0:
+            raise InputError("open boundaries (a time phase of 0) are not supported")
+        try:
+            links = np.array(U, dtype=complex)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the links must be an array U[mu, x, y, z, t, a, b], not {type(U).__name__}; "
+                "read a file with pz.load"
+            ) from None
+        check_links(links)
+        self._clover = self._csw * clover_term(links) if self._csw else None
+        for direction, phase in enumerate(phases):
+            np.moveaxis(links[direction], direction, 0)[-1] *= phase
+        self._kernels = Kernels(links)
+        self._dims = links.shape[1:5]
+        self.description = f"a NumPy Wilson operator on {'x'.join(map(str, self._dims))}"
+        LinearOperator.__init__(self, complex, (12 * int(np.prod(self._dims)),) * 2)
+
+    def _diagonal(self, kappa: float) -> np.ndarray:
+        """The site-diagonal part, as [site, 12, 12]."""
+        block = np.diag(1 + 2j * kappa * self._mu * np.repeat(GAMMA5, 3))
+        if self._clover is not None:
+            return block + 2 * kappa * self._clover
+        return np.broadcast_to(block, (self.shape[0] // 12, 12, 12))
+
+    def determinants(
+        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
+    ) -> list[Determinant]:
+        kappas = kappas or [self._kappa]
+        even_odd = even_odd and not any(extent % 2 for extent in self._dims)
+        power = 2 if even_odd else 1
+        if not (self._csw or self._mu):
+            hopping = WilsonHopping(self._kernels, even_odd, None, real=True)
+            return [Determinant(hopping, kappa**power) for kappa in kappas]
+        determinants = []
+        for kappa in kappas:
+            diagonal = self._diagonal(kappa)
+            signs, logs = np.linalg.slogdet(diagonal)
+            if not np.isfinite(logs).all():
+                raise SpectrumError(f"the clover term is singular at kappa = {kappa}")
+            phase = np.angle(signs).sum() if self._mu else np.pi * (np.sum(signs.real < 0) % 2)
+            hopping = WilsonHopping(self._kernels, even_odd, np.linalg.inv(diagonal), not self._mu)
+            determinants.append(Determinant(hopping, kappa**power, complex(logs.sum(), phase)))
+        return determinants
+
+    def _multiply(self, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
+        vectors = np.ascontiguousarray(vectors, complex)
+        hopped = np.empty_like(vectors)
+        self._kernels.onto(2, False, adjoint)(hopped, vectors)
+        if self._csw or self._mu:
+            diagonal = self._diagonal(self._kappa)
+            blocks = vectors.reshape(len(diagonal), 12, -1)
+            vectors = ((dagger(diagonal) if adjoint else diagonal) @ blocks).reshape(hopped.shape)
+        return vectors - self._kappa * hopped
+
+    def _matmat(self, vectors: np.ndarray) -> np.ndarray:
+        return self._multiply(vectors, adjoint=False)
+
+    def _rmatmat(self, vectors: np.ndarray) -> np.ndarray:
+        return self._multiply(vectors, adjoint=True)
+
+    def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
+        return self._rmatmat(vector.reshape(-1, 1))
+
+    def toarray(self) -> np.ndarray:
+        """The dense matrix, with rows in C order of (x, y, z, t, spin, colour)."""
+        return self._matmat(np.eye(self.shape[0]))
+
+    @cached_property
+    def G5M(self) -> LinearOperator:
+        """γ5 M, which is Hermitian unless there is a twisted mass."""
+        signs = np.tile(np.repeat(GAMMA5, 3), self.shape[0] // 12)[:, None]
+
+        def multiply(vectors: np.ndarray) -> np.ndarray:
+            return signs * self._matmat(vectors.reshape(len(signs), -1))
+
+        def multiply_adjoint(vectors: np.ndarray) -> np.ndarray:
+            return self._rmatmat(signs * vectors.reshape(len(signs), -1))
+
+        return LinearOperator(
+            self.shape, multiply, multiply_adjoint, multiply, complex, multiply_adjoint
+        )
+
+
+def wilson(
+    U: np.ndarray,
+    kappa: float,
+    boundary_phases: Sequence[complex] = (1, 1, 1, -1),
+    csw: float = 0.0,
+    mu: float = 0.0,
+    **unknown: Any,
+) -> Wilson:
+    """The Wilson matrix M = 1 - κD on a copy of the links U[mu, x, y, z, t, a, b].
+
+    With `csw` or `mu` it is 2κ times GPT's `wilson_clover` or `wilson_twisted_mass`.
+    It is a SciPy `LinearOperator`, and also has `toarray()` and `G5M`.
+    """
+    checks.known_options(unknown, ["kappa", "boundary_phases", "csw", "mu"])
+    return Wilson(U, kappa, boundary_phases, csw, mu)

@@ -1,0 +1,1 @@
+"""The statistical and the systematic error of an estimate."""

@@ -1,0 +1,149 @@
+"""log |det M| = Tr log(M† M) / 2, by Gauss quadrature or a Chebyshev series (paper, section 1).
+
+M† M is positive whatever the spectrum of M, so these need no branch cut, and lose the phase.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ..._backends.protocol import Field, Matrix
+from ..._errors import ConvergenceError, SpectrumError
+from ..noise import Noise
+from ..solvers.arnoldi import arnoldi, lanczos_matrix
+from ..solvers.krylov import Krylov
+from .sample import DEFAULT_MAXITER, Accuracy, Logarithm
+
+_LONGEST_RESIDUAL = 0.02
+_LARGEST_CONDITION = 1e13
+
+
+class _Normal(Matrix):
+    """(1 - x A)† (1 - x A)."""
+
+    def __init__(self, matrix: Matrix, x: float, width: int) -> None:
+        self.fields, self.rounding = matrix.fields, matrix.rounding
+        self._matrix, self._coefficients = matrix, np.tile([[1], [-x]], width)
+        self._image, self._half = self.fields.new(width), self.fields.new(width)
+
+    def apply(self, out: Field, field: Field) -> None:
+        self._matrix.apply(self._image, field)
+        self.fields.combine(self._half, self._coefficients, [field, self._image])
+        self._matrix.apply_adjoint(self._image, self._half)
+        self.fields.combine(out, self._coefficients, [self._half, self._image])
+
+    apply_adjoint = apply
+
+
+def _gauss_rule(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Nodes and weights from the Lanczos matrix of one vector, and its residual in (M† M)⁻¹ η."""
+    diagonal, couplings = lanczos_matrix(krylov, column)
+    nodes, vectors = eigh_tridiagonal(diagonal, couplings[:-1])
+    norm = np.sqrt(krylov.squares[0][column])
+    if nodes[0] * _LARGEST_CONDITION < nodes[-1] or nodes[-1] <= 0:
+        raise SpectrumError("the matrix is singular to the precision of M† M")
+    residual = norm * couplings[-1] * abs(np.sum(vectors[0] * vectors[-1] / nodes))
+    return nodes, (norm * vectors[0]) ** 2, residual
+
+
+class _Modulus(Logarithm):
+    def _start(self, noise: Noise, indices: Sequence[int], x: float, keep: int) -> Krylov:
+        # M† M squares the condition number, so single precision is not used.
+        matrix = _Normal(self.system.matrix(False), x, len(indices))
+        return Krylov(matrix, noise.draw(matrix.fields, indices), keep)
+
+    def _rules(self, noise: Noise, indices: Sequence[int], x: float) -> Iterator[list]:
+        """The Gauss rules of these noises, for ever longer Lanczos sequences."""
+        krylov = self._start(noise, indices, x, keep=2)
+        krylov.measure()
+        step, limit = arnoldi(krylov, real=True), self.options.maxiter or DEFAULT_MAXITER
+        while (taken := len(krylov.steps)) < limit:
+            for _ in range(min(limit - taken, 4 + taken // 6)):
+                step()
+            yield [_gauss_rule(krylov, column) for column in range(len(indices))]
+        raise ConvergenceError(
+            f"the Lanczos iteration did not converge in {limit} steps: the matrix is singular or "
+            "nearly so (a larger maxiter may help)"
+        )
+
+    def _explore(self, noise: Noise, single: bool) -> dict:
+        found = []
+        for x in self.system.xs:
+            for [(nodes, weights, residual)] in self._rules(noise, [0], x):
+                if residual < _LONGEST_RESIDUAL:  # no eigenvalue is hidden below the nodes
+                    found.append([nodes[0], nodes[-1], weights @ nodes**-0.5])
+                    break
+        lowest, highest, inverse = np.transpose(found)
+        return {"lowest": lowest, "highest": highest, "inverse": inverse}
+
+    def rounding_bias(self, single: bool) -> np.ndarray:
+        rounding = self.system.matrix(False).rounding
+        return (
+            super().rounding_bias(False) + rounding * self.pilot["highest"] / self.pilot["lowest"]
+        )
+
+    def _tolerance(self, accuracy: Accuracy) -> float:
+        return max(min(accuracy.tolerance, 1e-3), 4 * self.rounding_bias(False).max())
+
+
+class Lanczos(_Modulus):
+    """Gauss quadrature, whose error falls monotonically and about geometrically."""
+
+    def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
+        samples = np.zeros((3, len(self.system.xs), len(indices)), complex)
+        for i, x in enumerate(self.system.xs):
+            before = np.full(len(indices), np.inf)
+            for rules in self._rules(self.noise, indices, x):
+                values = np.array([weights @ np.log(nodes) / 2 for nodes, weights, _ in rules])
+                # The rule for 1/z errs by at most |r|² / lowest, and the logarithm by less.
+                bound = np.array([residual for *_, residual in rules]) ** 2
+                errors, before = np.minimum(abs(values - before), bound), values
+                if errors.max() <= self._tolerance(accuracy) and bound.max() < 1:
+                    samples[0, i], samples[2, i] = values, errors
+                    break
+        return samples
+
+
+class Chebyshev(_Modulus):
+    """The Chebyshev series on an interval that holds the pilot's nodes with room to spare."""
+
+    def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
+        samples = np.zeros((3, len(self.system.xs), len(indices)), complex)
+        for i, x in enumerate(self.system.xs):
+            low, high = self.pilot["lowest"][i] * 0.7, self.pilot["highest"][i] * 1.05
+            ratio = (np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low))
+            constant = np.log((np.sqrt(high) + np.sqrt(low)) / 2)
+            moments = self._moments(indices, x, low, high, ratio, self._tolerance(accuracy))
+            n = np.arange(1, len(moments))
+            samples[0, i] = constant * moments[0] - (-ratio) ** n / n @ moments[1:]
+            samples[2, i] = _tail(moments, ratio)
+        return samples
+
+    def _moments(
+        self, indices: Sequence[int], x: float, low: float, high: float, ratio: float, goal: float
+    ) -> np.ndarray:
+        """η† T_n η, two for each step since T_2n = 2 T_n² - 1 and T_2n-1 = 2 T_n T_n-1 - T_1."""
+        krylov = self._start(self.noise, indices, x, keep=2)
+        row = np.tile([[-1], [-2 * (high + low) / (high - low)], [4 / (high - low)]], len(indices))
+        moments = [krylov.dots([(krylov.source, krylov.source)])[0].real]
+        for taken in range(self.options.maxiter or DEFAULT_MAXITER):
+            krylov.multiply()
+            krylov.push(row if taken else row[1:] / 2)
+            older, newer = krylov.vectors
+            cross, square = krylov.dots([(newer, older), (newer, newer)]).real
+            if np.any(square > 1.01 * moments[0]):
+                raise SpectrumError("M† M has eigenvalues that the pilot missed; try another seed")
+            moments += [2 * cross - moments[1] if taken else cross, 2 * square - moments[0]]
+            if taken % 4 == 3 and _tail(np.array(moments), ratio).max() <= goal:
+                return np.array(moments)
+        raise ConvergenceError(
+            "the Chebyshev series did not converge: the matrix is nearly singular (a larger "
+            "maxiter may help)"
+        )
+
+
+def _tail(moments: np.ndarray, ratio: float) -> np.ndarray:
+    """The rest of the series, if later moments are no larger than those of the last half."""
+    n = len(moments)
+    return abs(moments[n // 2 :]).max(axis=0) * ratio**n / (n * (1 - ratio))

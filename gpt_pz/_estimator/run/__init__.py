@@ -1,0 +1,1 @@
+"""Carrying a run from its pilot to its goal, and saving it on the way."""

@@ -1,0 +1,101 @@
+"""A Krylov sequence of which only the last few vectors, and all the scalars, are kept.
+
+Every solver here makes vectors v_n = Φ_n(A) η by a short recurrence. That recurrence and the
+overlaps η† v_n are all that η† (z - A)⁻¹ η needs, for any number of shifts z (see `shifts`).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.protocol import Field, Matrix
+from ..._errors import ConvergenceError
+
+WINDOW = 4
+"""How many earlier vectors a new one is made orthogonal to."""
+
+
+class Step(NamedTuple):
+    """v_{n+1} = gain A w + back · (..., v_{n-1}, v_n), with w = v_n or mix · (..., v_n)."""
+
+    gain: np.ndarray
+    back: np.ndarray
+    mix: np.ndarray | None = None
+
+
+def require_finite(values: np.ndarray) -> np.ndarray:
+    """Call this on global sums only, so that all ranks stop together."""
+    if not np.isfinite(values).all():
+        raise ConvergenceError("a solve broke down: the operator gave values that are not finite")
+    return values
+
+
+def divide(numerator: np.ndarray | float, denominator: np.ndarray, otherwise: float) -> np.ndarray:
+    """A quotient that survives a vector of the batch having converged to exactly zero."""
+    if denominator.all():
+        return numerator / denominator
+    zero = denominator == 0
+    return np.where(zero, otherwise, numerator / np.where(zero, 1, denominator))
+
+
+class Krylov:
+    def __init__(self, matrix: Matrix, source: Field, keep: int = WINDOW) -> None:
+        self.matrix, self.fields, self.source, self.keep = matrix, matrix.fields, source, keep
+        self.width = self.fields.width(source)
+        self.image = self.fields.new(self.width)
+        self._spare: list[Field] = []
+        self.vectors = [source]
+        self.steps: list[Step] = []
+        self.overlaps: list[np.ndarray] = []
+        self.squares: list[np.ndarray] = []
+
+    def dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
+        return require_finite(self.fields.summed_dots(pairs))
+
+    def multiply(self) -> Field:
+        self.matrix.apply(self.image, self.vectors[-1])
+        return self.image
+
+    def push(self, coefficients: np.ndarray) -> None:
+        """Append coefficients · (..., v_{n-1}, v_n, image) to the vectors."""
+        vector = self._spare.pop() if self._spare else self.fields.new(self.width)
+        terms = self.vectors[len(self.vectors) + 1 - len(coefficients) :]
+        self.fields.combine(vector, coefficients, [*terms, self.image])
+        self.vectors.append(vector)
+        while len(self.vectors) > self.keep:
+            if (oldest := self.vectors.pop(0)) is not self.source:
+                self._spare.append(oldest)
+
+    def advance(self, step: Step) -> None:
+        """Take a step whose A w is in `image`."""
+        # The record holds the coefficients as the fields' precision rounds them.
+        coefficients = np.concatenate([step.back, step.gain[None]], dtype=self.fields.dtype)
+        coefficients = coefficients.astype(complex)
+        self.push(coefficients)
+        self.steps.append(Step(coefficients[-1], coefficients[:-1], step.mix))
+        self.measure()
+
+    def measure(self) -> None:
+        overlap, square = self.dots(self._pairs())
+        self.overlaps.append(overlap.conj())
+        self.squares.append(square.real)
+
+    def replay(self, recurrence: Sequence[np.ndarray]) -> np.ndarray:
+        """Start with steps that are fixed in advance, and so need only one global sum.
+
+        Gives the square of each vector's norm. It is for the caller to see that they are finite.
+        """
+        shares = [self.fields.dots(self._pairs())]
+        for row in recurrence:
+            coefficients = np.repeat(row[:, None], self.width, axis=1)
+            self.multiply()
+            self.push(coefficients)
+            self.steps.append(Step(coefficients[-1], coefficients[:-1]))
+            shares.append(self.fields.dots(self._pairs()))
+        sums = self.fields.total(np.array(shares))
+        self.overlaps, self.squares = list(sums[:, 0].conj()), list(sums[:, 1].real)
+        return sums[:, 1].real
+
+    def _pairs(self) -> list[tuple[Field, Field]]:
+        return [(self.vectors[-1], self.source), (self.vectors[-1], self.vectors[-1])]

@@ -1,0 +1,1 @@
+"""Ways to take variance out of the samples without bias (paper, section 3)."""

@@ -1,0 +1,64 @@
+"""Exact traces of powers of a nearest-neighbour matrix, from its action on a few vectors.
+
+If sites of one colour are more than n steps apart, the sum of their unit vectors picks out just the
+diagonal of Dⁿ. This needs no loops, so it also serves operators with a site-diagonal part.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ..._backends.protocol import SLOTS, Matrix
+
+
+@lru_cache(maxsize=32)
+def colouring(dims: tuple[int, ...], distance: int, even_only: bool) -> np.ndarray:
+    """Colours on a cell that tiles the lattice, or -1 on the sites that are left out.
+
+    The colours are the cosets of a sublattice, which grows by its shortest allowed vector.
+    """
+    cell = [
+        min(
+            n for n in range(1, L + 1) if L % n == 0 and (n == L or n > distance and n % 2 == L % 2)
+        )
+        for L in dims
+    ]
+    sites = np.indices(cell).reshape(4, -1).T
+    lengths = np.minimum(sites, cell - sites).sum(axis=1)
+    wanted = sites.sum(axis=1) % 2 == 0 if even_only else np.ones(len(sites), bool)
+    labels = np.arange(len(sites))  # the first site of each coset
+    near = lengths <= distance  # the sites within that distance of the sublattice
+    while True:
+        candidates = np.flatnonzero(wanted & ~near)
+        for k in range(2, int(np.lcm.reduce(cell))):
+            multiples = np.ravel_multi_index(tuple(k * sites[candidates].T), cell, mode="wrap")
+            candidates = candidates[~near[multiples] | (labels[multiples] == 0)]
+        if not len(candidates):
+            break
+        shortest = sites[candidates[lengths[candidates].argmin()]]
+        moved = np.ravel_multi_index(tuple((sites + shortest).T), cell, mode="wrap")
+        for _ in range(int(np.lcm.reduce(cell))):
+            labels, near = np.minimum(labels, labels[moved]), near | near[moved]
+    colours = np.full(len(sites), -1)
+    colours[wanted] = np.unique(labels[wanted], return_inverse=True)[1]
+    return colours.reshape(cell)
+
+
+def probe(matrix: Matrix, dims: Sequence[int], colours: np.ndarray, highest: int) -> np.ndarray:
+    """Tr Aⁿ for n = 1 to `highest`, given a colouring for the distance that this power reaches."""
+    fields = matrix.fields
+    coordinates = np.unravel_index(fields.sites, dims)
+    local = colours[tuple(x % n for x, n in zip(coordinates, colours.shape, strict=True))]
+    labels = (SLOTS * local[:, None] + np.arange(SLOTS)[:, None])[..., None]
+    count, shares = SLOTS * (colours.max() + 1), np.zeros(highest, complex)
+    for start in range(0, count, fields.batch):
+        chosen = np.arange(start, min(start + fields.batch, count))
+        source, *pair = (fields.new(len(chosen)) for _ in range(3))
+        fields.write(source, lambda out, chosen=chosen: np.copyto(out, labels == chosen))  # type: ignore[misc]
+        vector = source
+        for power in range(highest):
+            matrix.apply(pair[power % 2], vector)
+            vector = pair[power % 2]
+            shares[power] += fields.dots([(source, vector)]).sum()
+    return fields.total(shares)

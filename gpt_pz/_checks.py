@@ -1,12 +1,16 @@
-"""Checks of single numbers that users pass in."""
+"""Checks of the numbers, lists and keywords that users pass in."""
 
 import cmath
+import functools
+import inspect
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from numbers import Complex, Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from ._errors import InputError, nearest
+
+Function = TypeVar("Function", bound=Callable)
 
 
 def real_number(name: str, value: Any) -> float:
@@ -37,6 +41,18 @@ def known_options(given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             raise InputError(f"unknown option {name!r}; {nearest(str(name), known)}")
+
+
+def naming_typos(function: Function) -> Function:
+    """Let a function refuse a keyword that it does not have with the one that was likely meant."""
+    known = inspect.signature(function).parameters.keys() - {"self"}
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        known_options(keywords, known)
+        return function(*args, **keywords)
+
+    return cast(Function, checked)
 
 
 def sequence(name: str, values: Any) -> list:

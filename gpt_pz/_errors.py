@@ -1,5 +1,8 @@
 """Every refusal of the package, and its one warning."""
 
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -30,6 +33,14 @@ class LimitError(Error):
 
 class BiasWarning(UserWarning):
     """The systematic error of a result exceeds its statistical error."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Give a warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

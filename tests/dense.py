@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sparse
 
 import gpt_pz as pz
 from gpt_pz import reference
@@ -29,6 +30,13 @@ def critical(dims=TINY, seed=1):
     """The values of kappa at which a real eigenvalue passes zero, with periodic boundaries."""
     values = np.linalg.eigvals(reference.hopping_matrix(links(dims, seed), (1, 1, 1, 1)).toarray())
     return np.sort(1 / values.real[(abs(values.imag) < 1e-8) & (values.real > 0)])
+
+
+def power_traces(matrix, highest):
+    powers = [sparse.identity(matrix.shape[0], format="csr"), sparse.csr_array(matrix)]
+    while 2 * len(powers) - 2 < highest:
+        powers.append(powers[-1] @ powers[1])
+    return [powers[n // 2].multiply(powers[(n + 1) // 2].T).sum() for n in range(highest + 1)]
 
 
 def with_spectrum(values, seed=0):

@@ -1,7 +1,8 @@
 """Run every example of the README and the manual.
 
 The Python blocks of a page run in order as one script. Of the shell blocks, the lines that call
-gpt-pz run, on two ranks if they start with a launcher.
+gpt-pz run, on two ranks if they start with a launcher. The README runs from top to bottom in an
+empty folder, and must print the estimates that it shows.
 """
 
 import os
@@ -9,15 +10,13 @@ import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sparse
-from dense import links
-from gauge_writers import write_nersc
+
+from gpt_pz._cli import examples as example_files
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, *MANUAL]
 
 
 def blocks(page, language):
@@ -25,14 +24,14 @@ def blocks(page, language):
 
 
 def examples():
-    for page in PAGES:
+    for page in MANUAL:
         if script := "\n".join(blocks(page, "python")):
             marks = [pytest.mark.gpt] * bool(re.search(r"import gpt\b", script))
             yield pytest.param(script, id=page.name, marks=marks)
 
 
-def commands(page):
-    for block in blocks(page, "sh"):
+def commands(shell_blocks):
+    for block in shell_blocks:
         for line in block.replace("\\\n", " ").splitlines():
             words = shlex.split(line, comments=True)
             if words and words[0] in ("gpt-pz", "mpirun", "srun") and "gpt-pz" in words:
@@ -43,12 +42,29 @@ def commands(page):
 
 @pytest.fixture
 def folder(tmp_path):
-    U = links((4, 4, 4, 4), 1, 0.3)
-    write_nersc(tmp_path / "conf.nersc", U)
-    write_nersc(tmp_path / "conf2.nersc", U @ links((4, 4, 4, 4), 2, 0.02))
-    chain = sparse.diags([-1, np.linspace(2.5, 3.5, 200), -1], [-1, 0, 1], shape=(200, 200))
-    scipy.io.mmwrite(tmp_path / "matrix.mtx", chain)
+    example_files.write(tmp_path)
     return tmp_path
+
+
+def estimates(text):
+    return re.findall(r"-?[\d.]+\([\d.]+\)", text)
+
+
+@pytest.mark.parametrize("on_gpt", [False, pytest.param(True, marks=pytest.mark.gpt)])
+def test_the_readme_runs_in_an_empty_folder_and_prints_what_it_shows(python, tmp_path, on_gpt):
+    pattern = r"^```(sh|python)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    compared = 0
+    for language, code, shown in re.findall(pattern, README.read_text(), re.DOTALL | re.MULTILINE):
+        if language == "sh":
+            calls = [("-m", "gpt_pz", *arguments) for arguments, _ in commands([code])]
+        else:
+            calls = [("-c", code)] * (on_gpt or not re.search(r"import gpt\b", code))
+        runs = [python(*call, cwd=tmp_path) for call in calls]
+        assert [run.stderr for run in runs if run.returncode or "Warning" in run.stderr] == []
+        if runs:
+            assert estimates("".join(run.stdout for run in runs)) == estimates(shown) != []
+            compared += 1
+    assert compared == 3 + on_gpt
 
 
 @pytest.mark.parametrize("script", list(examples()))
@@ -59,9 +75,9 @@ def test_python_examples(python, folder, script):
 
 
 def pages_with_commands():
-    for page in PAGES:
+    for page in MANUAL:
         for on_gpt in (False, True):
-            found = [c for c in commands(page) if ("gpt" in c[0]) == on_gpt]
+            found = [c for c in commands(blocks(page, "sh")) if ("gpt" in c[0]) == on_gpt]
             if found:
                 name = page.name + " on GPT" * on_gpt
                 yield pytest.param(found, id=name, marks=[pytest.mark.gpt] * on_gpt)
@@ -81,5 +97,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    readme = README.read_text()
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in readme] == []

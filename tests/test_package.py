@@ -1,6 +1,7 @@
 """The shape of the package: which way imports point, what is public, and what importing it does."""
 
 import ast
+import re
 from inspect import ismodule
 from pathlib import Path
 
@@ -39,6 +40,20 @@ def test_imports_point_down(layer):
     assert paths
     for path in paths:
         assert set(imports(path)) <= allowed, path
+
+
+def test_workflows_and_scripts_leave_private_attributes_alone():
+    paths = [*(PACKAGE.parent / "scripts").rglob("*.py"), *PACKAGE.glob("_[cw]*/*.py")]
+    assert len(paths) > 20
+    reached = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in paths
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match(r"_(?!_|exit|replace|asdict)", node.attr)
+        and ast.unparse(node.value) != "self"
+    ]
+    assert reached == []
 
 
 def test_every_part_is_a_layer_and_all_but_the_reference_are_private():

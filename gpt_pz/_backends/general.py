@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, SpectrumError
-from .protocol import SLOTS, Costs, Field, Fields, Hopping, Matrix
+from .protocol import SLOTS, Costs, Field, Fields, Hopping, Matrix, Precision
 
 
 def without_kappa(kappas: Sequence[float] | None) -> None:
@@ -70,7 +70,7 @@ class GeneralHopping(Hopping):
         self.backend, self.real = backend, real
         self._matrix, self._adopt = _Complement(matrix, scale), adopt
 
-    def matrix(self, single: bool) -> Matrix:
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         return self._matrix
 
     def adopt(self, matrix: Any) -> Matrix:

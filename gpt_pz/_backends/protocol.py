@@ -7,11 +7,13 @@ matrix A and fields to apply it to; everything else is the estimator's.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
+from .ranks import Ranks
 
 Field = Any
 """A batch of vectors. Each scalar that belongs to it is an array with one entry per vector."""
@@ -20,18 +22,47 @@ SLOTS = 12
 """Element i of a vector is slot i % SLOTS of site i // SLOTS, sites in C order of (x, y, z, t)."""
 
 
+class Precision(Enum):
+    """The floating-point type of fields, and of the matrices that act on them."""
+
+    SINGLE = np.dtype(np.complex64)
+    DOUBLE = np.dtype(np.complex128)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.value
+
+    @property
+    def roundoff(self) -> float:
+        return float(np.finfo(self.dtype).epsneg)
+
+
+class Form(Enum):
+    """What the matrix A is, in terms of the hopping term D."""
+
+    FULL = 1
+    """D itself, on all sites."""
+    EVEN_ODD = 2
+    """D_eo D_oe, on the even sites."""
+
+    @property
+    def steps(self) -> int:
+        """How many powers of D make one power of A."""
+        return self.value
+
+
 class Fields(ABC):
     """A vector space, of which this process may hold only a part."""
 
     size: int
     """The dimension of the whole space."""
-    dtype: np.dtype
+    precision: Precision
     batch: int = 1
     """How many vectors one field should hold, at most."""
     sites: np.ndarray
     """The global index of each site of this process, as [outer, lane]."""
-    is_root: bool = True
-    """Whether this process is the one that writes files and messages."""
+    ranks: Ranks = Ranks()
+    """The processes among which the space is divided."""
 
     @abstractmethod
     def new(self, width: int) -> Field:
@@ -53,19 +84,15 @@ class Fields(ABC):
 
     @abstractmethod
     def dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
-        """This process's share of a† b for each pair, summed in double precision."""
+        """a† b for each pair, summed in double precision over this process's sites only."""
 
-    def total(self, shares: np.ndarray) -> np.ndarray:
-        """One global sum of an array of doubles."""
-        return shares
+    def total(self, local: np.ndarray) -> np.ndarray:
+        """The sum of an array of doubles over all processes."""
+        return local
 
     def summed_dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
         """a† b for each pair, with one global sum."""
         return self.total(self.dots(pairs))
-
-    def broadcast(self, data: bytes) -> bytes:
-        """What the root process passed."""
-        return data
 
 
 class Matrix(ABC):
@@ -116,7 +143,7 @@ class Links(ABC):
     """The directions in which the lattice is divided among processes."""
 
     @abstractmethod
-    def run(self, program: Program, single: bool) -> float:
+    def run(self, program: Program, precision: Precision) -> float:
         """The real trace of the program's result, summed over the lattice."""
 
 
@@ -138,10 +165,11 @@ class Hopping(ABC):
 
     backend: str
     costs: Costs
-    even_odd: bool = False
+    form: Form = Form.FULL
     real: bool = False
     """Whether the traces of all powers are known to be real."""
-    has_single: bool = False
+    fastest: Precision = Precision.DOUBLE
+    """The lowest precision in which A can be applied."""
     dims: tuple[int, ...] | None = None
     """The lattice, if D connects only nearest neighbours on one."""
     links: Links | None = None
@@ -149,7 +177,8 @@ class Hopping(ABC):
     """A as a NumPy or SciPy array, if its entries are known."""
 
     @abstractmethod
-    def matrix(self, single: bool) -> Matrix: ...
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
+        """A in this precision, which must be double or `fastest`."""
 
     @abstractmethod
     def adopt(self, matrix: Any) -> Matrix:
@@ -179,11 +208,16 @@ class Operator(ABC):
     """Its kind and shape. Only operators that agree in it can share noise."""
 
     @abstractmethod
-    def determinants(
-        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
-    ) -> list[Determinant]:
-        """Its own determinant, or one for each kappa.
+    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
+        """Its own determinant, or one for each kappa."""
 
-        The flags allow, but do not demand, reducing a Wilson operator to the even sites and
-        scaling each row and column of a general matrix. Both change the spectrum.
+    def even_odd(self) -> "Operator":
+        """The same operator, with its determinants reduced to the even sites if it allows that."""
+        return self
+
+    def equilibrated(self) -> "Operator":
+        """The same, with each row and column scaled for its determinants if its entries are known.
+
+        Like `even_odd`, this keeps log det M but changes the spectrum of A.
         """
+        return self

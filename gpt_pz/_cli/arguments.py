@@ -5,8 +5,9 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from .._estimator.methods import METHODS
 from .._estimator.noise import KINDS
-from .._estimator.options import DEFAULT_ERROR, DEFAULT_MAX_HOPS, METHODS, PRECISIONS, Options
+from .._estimator.options import DEFAULT_ERROR, DEFAULT_MAX_HOPS, PRECISIONS, Options
 
 GPT_HELP = """\
 With --backend gpt, GPT's and Grid's own flags pass through, such as --mpi 2.1.1.1,
@@ -86,18 +87,19 @@ def add_operator(parser: Any, twisted: bool = True) -> None:
 
 
 def add_estimator(
-    parser: Any, error_help: str = f"stop at this standard error (default {DEFAULT_ERROR})"
+    parser: Any,
+    error_help: str = f"stop at this standard error (default {DEFAULT_ERROR})",
+    checkpoint: str = "FILE",
+    checkpoint_help: str = (
+        "save the run here; the same command resumes it, and a smaller --error carries it on"
+    ),
 ) -> None:
     """The options of `pade_z2`, which `estimator_options` reads back."""
-    group = parser.add_argument_group("the run")
+    group = parser.section("the run")
     group.add_argument("--error", type=number, metavar="E", help=error_help)
     group.add_argument("--noises", type=integer, metavar="L", help="or after this many noises")
     add_seed(group)
-    group.add_argument(
-        "--checkpoint",
-        metavar="FILE",
-        help="save the run here; the same command resumes it, and a smaller --error carries it on",
-    )
+    group.add_argument("--checkpoint", metavar=checkpoint, help=checkpoint_help)
     group.add_argument(
         "--max-hops",
         type=number,
@@ -105,10 +107,10 @@ def add_estimator(
         help="refuse a goal that would take more applications of the matrix "
         f"(default {DEFAULT_MAX_HOPS:.0e}; inf for no limit)",
     )
-    group = parser.add_argument_group("the method (the defaults suit most uses)")
+    group = parser.section("the method (the defaults suit most uses)")
     group.add_argument(
         "--method",
-        choices=METHODS,
+        choices=tuple(METHODS),
         help="auto (default) is the fastest; paper follows hep-lat/9707001 step by step; "
         "chebyshev and lanczos give log |det| only",
     )

@@ -7,7 +7,7 @@ from typing import Any
 from .._backends.numpy.wilson import wilson
 from .._estimator.api import pade_z2
 from .._su3 import random_links
-from . import arguments, console
+from . import arguments, console, examples
 
 _DIMS, _KAPPA, _SPREAD, _NOISES = (2, 4, 4, 4), 0.13, 0.4, 50
 
@@ -20,12 +20,19 @@ def add_parser(subparsers: Any) -> None:
         "and compare with the exact answer from the dense matrix. It takes a few seconds.",
     )
     arguments.add_seed(parser)
+    parser.add_argument(
+        "--write",
+        metavar="DIR",
+        help="also write conf.nersc, conf2.nersc and matrix.mtx, which the manual's examples use, "
+        "to this folder; nothing is overwritten",
+    )
     parser.set_defaults(run=run)
 
 
 def run(args: Namespace) -> int:
     from .. import reference
 
+    written = [] if args.write is None else examples.write(args.write)
     U = random_links(_DIMS, seed=0, spread=_SPREAD)
     M = wilson(U, _KAPPA)
     console.say(
@@ -46,5 +53,7 @@ def run(args: Namespace) -> int:
             f"{name:<30}{result:<14}{result.seconds:5.2f} s {result.hops:6} hops   "
             f"{(result.value.real - exact) / result.error:+.1f} errors from exact"
         )
+    if written:
+        console.say(f"\nThe files for the manual's examples: {', '.join(written)}")
     console.say("\nOn your own field: gpt-pz logdet FILE --kappa K")
     return 0

@@ -36,12 +36,12 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EPILOG,
     )
     parser.add_argument("file", metavar="FILE", help="a gauge or matrix file")
-    group = parser.add_argument_group("the operator")
+    group = parser.section("the operator")
     group.add_argument(
         "--kappa", type=arguments.positive, metavar="K", help="needed for a gauge file only"
     )
     arguments.add_operator(group, twisted=False)
-    group = parser.add_argument_group("the run")
+    group = parser.section("the run")
     group.add_argument(
         "--range",
         type=arguments.number,
@@ -66,7 +66,7 @@ def add_parser(subparsers: Any) -> None:
         "--maxiter", type=arguments.integer, metavar="N", help="the most Lanczos steps for a noise"
     )
     arguments.add_seed(group)
-    group = parser.add_argument_group("output")
+    group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON")
     group.add_argument("--plot", metavar="FILE", help="draw the density, as .png, .pdf or .svg")
     parser.set_defaults(run=run)

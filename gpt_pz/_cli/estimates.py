@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._estimator.api import pade_z2
+from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
 from .._version import __version__
 from . import arguments, console, operators, outputs, plots
@@ -32,13 +33,13 @@ class Line:
 
     @property
     def quantity(self) -> str:
-        modulus = self.result.options["method"] in ("chebyshev", "lanczos")
+        modulus = not METHODS[self.result.options["method"]].gives_phase
         name = "det" if len(self.files) == 1 else "det ratio"
         return f"log |{name}|" if modulus else f"log {name}"
 
 
 def add_options(parser: Any) -> None:
-    group = parser.add_argument_group("the operator")
+    group = parser.section("the operator")
     group.add_argument(
         "--kappa",
         type=arguments.positive,
@@ -49,7 +50,7 @@ def add_options(parser: Any) -> None:
     )
     arguments.add_operator(group)
     arguments.add_estimator(parser)
-    group = parser.add_argument_group("output")
+    group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON for each result")
     group.add_argument(
         "--table", action="store_true", help="also give the estimate at each order of subtraction"

@@ -24,10 +24,10 @@ def _matrix(path: str, args: Namespace) -> Any:
 def _holds_matrix(path: str, args: Namespace) -> bool:
     if args.backend != "gpt":
         return formats.is_matrix_file(path)
-    from .._backends.gpt.load import together
+    from .._backends.gpt.load import reading
 
     # A file that only one rank cannot open must stop them all.
-    return any(together(lambda: formats.is_matrix_file(path), bool)[1])
+    return any(reading(lambda: formats.is_matrix_file(path), bool)[1])
 
 
 def load(path: str, args: Namespace) -> Callable[[Any], Any]:

@@ -58,7 +58,7 @@ def require_writable(paths: Sequence[str | None], inputs: Sequence[str]) -> None
                 taken[real] = "another output"
                 _try(path)
 
-    processes.on_root(check)
+    processes.ranks().on_root(check)
 
 
 def write(path: str, content: Callable[[BinaryIO], object]) -> None:
@@ -68,4 +68,4 @@ def write(path: str, content: Callable[[BinaryIO], object]) -> None:
         with _writing(path), open(path, "wb") as file:
             content(file)
 
-    processes.on_root(fill)
+    processes.ranks().on_root(fill)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
@@ -9,28 +10,63 @@ from .._errors import InputError, nearest
 from . import gpt_flags
 
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|[ij]$|inf$)")
+_VALUE = "\0"
+"""argparse takes -1e-3 and -0.5+0.1j for options. This mark, which no shell can pass, hides the
+minus sign until the word is converted."""
+
+
+def _converter(name: str, convert: Callable, choices: Collection[str] | None) -> Callable:
+    def converted(word: str) -> Any:
+        word = word.removeprefix(_VALUE)
+        if choices is not None and word not in choices:
+            raise argparse.ArgumentTypeError(f"unknown {name} {word!r}; {nearest(word, choices)}")
+        return convert(word)
+
+    return converted
+
+
+class Section:
+    """Options that stand together in the help."""
+
+    def __init__(self, add: Callable[..., argparse.Action], known: list[argparse.Action]) -> None:
+        self._add, self._known = add, known
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        if options.get("action", "store") in ("store", "extend"):
+            convert, choices = options.get("type", str), options.get("choices")
+            options["type"] = _converter(names[0].lstrip("-"), convert, choices)
+        self._known.append(self._add(*names, **options))
+        return self._known[-1]
 
 
 class Parser(argparse.ArgumentParser):
+    """Add options through `add_argument` or a `section`, so that it knows of them."""
+
     def __init__(self, **options: Any) -> None:
+        self.arguments: list[argparse.Action] = []
+        self.commands: dict[str, Parser] = {}
         options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         super().__init__(allow_abbrev=False, **options)
-        # argparse's own pattern takes -1e-3 and -0.5+0.1j for options.
-        self._negative_number_matcher = _NEGATIVE_NUMBER
+
+    def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
+        return Section(super().add_argument, self.arguments).add_argument(*names, **options)
+
+    def section(self, title: str) -> Section:
+        return Section(self.add_argument_group(title).add_argument, self.arguments)
+
+    def add_subparsers(self, **options: Any) -> Any:
+        subparsers = super().add_subparsers(**options)
+        self.commands = subparsers.choices
+        return subparsers
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {self.prog} --help)")
+        raise InputError(f"{message.replace(_VALUE, '')} (see {self.prog} --help)")
 
-    def _check_value(self, action: argparse.Action, value: Any) -> None:
-        if action.choices is not None and value not in action.choices:
-            what = action.option_strings[0].lstrip("-") if action.option_strings else "command"
-            raise InputError(f"unknown {what} {value!r}; {nearest(value, action.choices)}")
-
-    def _check_option(self, name: str) -> None:
-        known = self._option_string_actions
-        if name in known or name == "-" or _NEGATIVE_NUMBER.match(name):
+    def _require_option(self, name: str) -> None:
+        known = [option for argument in self.arguments for option in argument.option_strings]
+        if name in known or name == "-":
             return
-        if self._subparsers and not get_close_matches(name, known):
+        if self.commands and not get_close_matches(name, known):
             self.error(f"the command must come before {name}")
         names = [option.lstrip("-") for option in (*known, *gpt_flags.NAMES) if len(option) > 2]
         word = name.lstrip("-").lower()
@@ -41,10 +77,14 @@ class Parser(argparse.ArgumentParser):
         self.error(f"unknown option {name!r}")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Look for mistyped options first: argparse would complain of their consequences."""
-        for word in args:
-            if word == "--" or (self._subparsers and not word.startswith("-")):
+        """Look for mistyped words first: argparse would complain of their consequences."""
+        words = [_VALUE + word if _NEGATIVE_NUMBER.match(word) else word for word in args]
+        for word in words:
+            if word == "--" or word in self.commands:
                 break
             if word.startswith("-"):
-                self._check_option(word.partition("=")[0])
-        return super().parse_known_args(args, namespace)
+                self._require_option(word.partition("=")[0])
+            elif self.commands:
+                word = word.removeprefix(_VALUE)
+                raise InputError(f"unknown command {word!r}; {nearest(word, self.commands)}")
+        return super().parse_known_args(words, namespace)

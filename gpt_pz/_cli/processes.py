@@ -2,11 +2,11 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TextIO
 
 from .._backends.gpt.importing import import_gpt
-from .._errors import Error
+from .._backends.ranks import Ranks
 from . import gpt_flags
 
 _gpt: Any = None
@@ -43,17 +43,10 @@ def start_gpt(flags: Sequence[str]) -> None:
     _gpt = import_gpt()
 
 
-def on_root(action: Callable[[], object]) -> None:
-    """Let the root alone do this. If it refuses, all ranks do, so that none waits for ever."""
-    if not _gpt or count() == 1:
-        action()
-        return
-    outcome = "+"
-    if is_root():
-        try:
-            action()
-        except Error as error:
-            outcome = f"-{error}"
-    outcome = _gpt.broadcast(0, outcome.encode(errors="replace")).decode()
-    if outcome != "+":
-        raise Error(outcome[1:])
+def ranks() -> Ranks:
+    """The processes that work together: all of the job once GPT runs, and else this one."""
+    if not _gpt:
+        return Ranks()
+    from .._backends.gpt.ranks import WorldRanks
+
+    return WorldRanks()

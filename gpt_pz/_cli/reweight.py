@@ -10,7 +10,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._estimator.api import pade_z2
-from .._estimator.options import DEFAULT_ERROR
+from .._estimator.options import DEFAULT_ERROR, Options
 from .._estimator.result import with_error
 from .._version import __version__
 from .._workflows.reweighting import Reweighter, Reweighting
@@ -40,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=arguments.GPT_HELP,
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="the gauge files of the ensemble")
-    group = parser.add_argument_group("the operator")
+    group = parser.section("the operator")
     for name, kind, metavar, text in (
         ("--kappa", arguments.positive, "K0", "the ensemble's kappa, one for each mass"),
         ("--to", _target, "K", "the targets; with several masses, each is like 0.151,0.142"),
@@ -50,11 +50,13 @@ def add_parser(subparsers: Any) -> None:
             name, type=kind, nargs="+", action="extend", required=True, metavar=metavar, help=text
         )
     arguments.add_operator(group, twisted=False)
-    arguments.add_estimator(parser, f"relative error of each weight (default {DEFAULT_ERROR})")
-    checkpoint = parser._option_string_actions["--checkpoint"]
-    checkpoint.metavar = "FOLDER"
-    checkpoint.help = "save each file's run here; the same command resumes, also with more files"
-    group = parser.add_argument_group("output")
+    arguments.add_estimator(
+        parser,
+        error_help=f"relative error of each weight (default {DEFAULT_ERROR})",
+        checkpoint="FOLDER",
+        checkpoint_help="save each file's run here; the same command resumes, also with more files",
+    )
+    group = parser.section("output")
     group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
     group.add_argument("--csv", metavar="FILE", help="also write the weights to this file")
     parser.set_defaults(run=_run)
@@ -121,7 +123,7 @@ def _run(args: Namespace) -> int:
     reweighter = Reweighter(estimate, args.kappa, args.to, args.flavours)
     _require_distinct(args.files)
     outputs.require_writable([args.csv], args.files)
-    recorded, done = estimate._options.recorded() | operators.recorded(args), []
+    recorded, done = Options.checked(estimate.options).recorded() | operators.recorded(args), []
 
     def add(file: str) -> None:
         operator = operators.load(file, args)(args.kappa[0])

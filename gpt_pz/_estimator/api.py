@@ -1,20 +1,20 @@
 """The estimator that users call."""
 
-import time
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as checks
-from .._backends.dispatch import as_operators
 from .._errors import InputError
-from . import weight
-from .options import Options
+from .options import DEFAULT_MAX_HOPS, Options
 from .result import Result
-from .run.loop import Run
-from .run.signals import deferred
+from .run import tasks
+from .run.tasks import Operators, Timer
 from .weight import Weight
 
 
@@ -55,82 +55,88 @@ class pade_z2:
         A function that is called with the noises done and planned, as the run goes on.
     """
 
-    def __init__(self, **options: Any) -> None:
-        self._options = Options.checked(options)
+    @checks.naming_typos
+    def __init__(
+        self,
+        *,
+        error: float | None = None,
+        noises: int | None = None,
+        seed: int | str = 0,
+        method: str = "auto",
+        order: int | None = None,
+        z0: complex | str | None = None,
+        subtract: Sequence[Any] | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        noise: str = "z2",
+        precision: str = "auto",
+        tolerance: float | None = None,
+        maxiter: int | None = None,
+        relax: float = 1.0,
+        max_hops: float = DEFAULT_MAX_HOPS,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        given = locals()
+        self._options = Options.checked({name: given[name] for name in Options.defaults()})
 
     def __repr__(self) -> str:
         defaults = Options.defaults()
         changed = [f"{k}={v!r}" for k, v in self._options.recorded().items() if v != defaults[k]]
         return f"pade_z2({', '.join(changed)})"
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """All its options by name, in a new dict."""
+        return self._options.keywords()
+
     def modified(self, **options: Any) -> "pade_z2":
         """An estimator with these options changed. Giving `error` or `noises` replaces both."""
-        kept = {name: getattr(self._options, name) for name in Options.defaults()}
+        kept = self.options
         if options.keys() & {"error", "noises"}:
             kept |= {"error": None, "noises": None}
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__, _options=Options.checked(kept | options))
+        other = copy(self)
+        other._options = Options.checked(kept | options)
         return other
 
-    def _next_options(self) -> Options:
-        """Those of the run that is about to start."""
-        return self._options
+    def next_seed(self) -> int | str:
+        """The seed for one more run. It is always the same, unless a g.random supplies it."""
+        return self._options.seed
 
     @contextmanager
-    def _run(
-        self,
-        matrices: list,
-        kappas: list[float] | None,
-        outputs: np.ndarray,
-        is_weight: bool = False,
-    ) -> Iterator[Run]:
-        started, options = time.perf_counter(), self._next_options()
-        with deferred(bool(options.checkpoint or options.progress)) as signals:
-            # The user's own z0 and matrices are meant for the matrix as the user gave it.
-            rescale = not (options.matrices or options.z0)
-            even_odd = options.subtract is None and options.method == "auto"
-            determinants = [
-                determinant
-                for operator in as_operators(matrices)
-                for determinant in operator.determinants(kappas, even_odd, rescale)
-            ]
-            # A weight's number of noises is drawn once, so it cannot be carried on to another goal.
-            identity = {"goal": [options.error, options.noises]} if is_weight else {}
-            yield Run(determinants, outputs, options, signals, identity, started)
+    def _timed(self) -> Iterator[Timer]:
+        """Gives the timer of one run."""
+        yield lambda phase: None
 
-    def _estimate(self, matrices: list, kappas: list[float] | None, outputs: Any) -> list[Result]:
-        with self._run(matrices, kappas, np.array(outputs, float)) as run:
-            results = run.finish()
-            run.bias.judge([result.error for result in results])
-        return results
+    def _log_dets(self, operators: Operators, outputs: Any) -> list[Result]:
+        with self._timed() as timer:
+            options = replace(self._options, seed=self.next_seed())
+            return tasks.log_dets(operators, outputs, options, timer)
 
-    def _weigh(
-        self, matrices: list, kappas: list[float] | None, bases: np.ndarray, exponents: np.ndarray
-    ) -> list[Weight]:
-        with self._run(matrices, kappas, exponents @ bases, is_weight=True) as run:
-            return weight.weights(run, bases, exponents)
+    def _weights(self, operators: Operators, bases: Any, exponents: Any) -> list[Weight]:
+        with self._timed() as timer:
+            options = replace(self._options, seed=self.next_seed())
+            return tasks.weights(operators, np.array(bases), np.array(exponents), options, timer)
 
     def __call__(self, M: Any) -> Result:
         """log det M, for a Wilson operator, an array, a LinearOperator or a GPT operator."""
-        return self._estimate([M], None, [[1]])[0]
+        return self._log_dets(Operators([M]), [[1]])[0]
 
     def ratio(self, M1: Any, M2: Any) -> Result:
         """log(det M1 / det M2), on common noise."""
-        return self._estimate([M1, M2], None, [[1, -1]])[0]
+        return self._log_dets(Operators([M1, M2]), [[1, -1]])[0]
 
     def scan(self, M: Any, kappas: Sequence[float]) -> list[Result]:
         """log det of a Wilson operator with each kappa in place of its own, on common noise."""
         kappas = _kappas(kappas)
-        return self._estimate([M], kappas, np.eye(len(kappas)))
+        return self._log_dets(Operators([M], kappas), np.eye(len(kappas)))
 
     def weight(self, M1: Any, M2: Any = None, flavours: float = 1) -> Weight:
         """(det M1 / det M2)^flavours without bias, or (det M1)^flavours if there is no M2.
 
         `error` is then the relative error of the weight, and `noises` the mean number of noises.
         """
-        exponent = np.array([[checks.real_number("flavours", flavours)]])
+        exponent = checks.real_number("flavours", flavours)
         matrices = [M1] if M2 is None else [M1, M2]
-        return self._weigh(matrices, None, np.array([[1.0, -1.0][: len(matrices)]]), exponent)[0]
+        return self._weights(Operators(matrices), [[1.0, -1.0][: len(matrices)]], [[exponent]])[0]
 
     def weights(self, M: Any, kappas: Sequence[float], exponents: Any) -> list[Weight]:
         """For each row of `exponents`, the product of (det M at kappas[i])^row[i], without bias."""
@@ -143,5 +149,5 @@ class pade_z2:
             raise InputError(
                 f"each row of exponents needs {len(kappas)} numbers, one for each kappa"
             )
-        table = np.array([[checks.real_number("an exponent", n) for n in row] for row in rows])
-        return self._weigh([M], kappas, np.eye(len(kappas)), table)
+        table = [[checks.real_number("an exponent", n) for n in row] for row in rows]
+        return self._weights(Operators([M], kappas), np.eye(len(kappas)), table)

@@ -1,52 +1,61 @@
-"""Determinants that share one matrix A, and so one Krylov sequence for each noise."""
+"""Determinants that have one matrix A in common, and so one Krylov sequence for each noise."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._backends.protocol import Determinant, Field, Hopping, Matrix
+from .._backends.protocol import Determinant, Field, Hopping, Matrix, Precision
 
 
 class _Counted(Matrix):
-    def __init__(self, matrix: Matrix, system: "System") -> None:
+    """A matrix that adds each of its applications to the hops of a family."""
+
+    def __init__(self, matrix: Matrix, family: "Family") -> None:
         self.fields, self.rounding, self.drift = matrix.fields, matrix.rounding, matrix.drift
-        self._matrix, self._system = matrix, system
+        self._matrix, self._family = matrix, family
 
     def apply(self, out: Field, field: Field) -> None:
-        self._system.hops += self.fields.width(field)
+        self._family.hops += self.fields.width(field)
         self._matrix.apply(out, field)
 
     def apply_adjoint(self, out: Field, field: Field) -> None:
-        self._system.hops += self.fields.width(field)
+        self._family.hops += self.fields.width(field)
         self._matrix.apply_adjoint(out, field)
 
 
-class System:
-    """Tr log(1 - x A) for each x in `xs`."""
+class Family:
+    """The determinants det(1 - x A) of one hopping matrix A, such as a Wilson term at several κ."""
 
     def __init__(self, hopping: Hopping, determinants: Sequence[Determinant] = ()) -> None:
         self.hopping, self.determinants = hopping, list(determinants)
         self.hops = 0
+        """How many vectors A has been applied to."""
 
     @property
     def xs(self) -> np.ndarray:
+        """The x of each determinant."""
         return np.array([determinant.x for determinant in self.determinants])
 
-    def matrix(self, single: bool) -> Matrix:
-        return _Counted(self.hopping.matrix(single and self.hopping.has_single), self)
+    def offered(self, precision: Precision) -> Precision:
+        """This precision if the backend has it here, and else double."""
+        return precision if precision is self.hopping.fastest else Precision.DOUBLE
+
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
+        """A, with its applications counted in `hops`."""
+        return _Counted(self.hopping.matrix(self.offered(precision)), self)
 
 
-def share(determinants: Sequence[Determinant]) -> tuple[list[System], list[int]]:
-    """The systems, and the indices of their determinants, one system after another."""
-    systems: list[System] = []
+def families_of(determinants: Sequence[Determinant]) -> tuple[list[Family], list[int]]:
+    """Sort determinants into families. Also gives their old indices, in the new order."""
+    families: list[Family] = []
     members: list[list[int]] = []
     for index, determinant in enumerate(determinants):
-        for system, indices in zip(systems, members, strict=True):
-            if system.hopping.equals(determinant.hopping):
-                system.determinants.append(determinant)
+        for family, indices in zip(families, members, strict=True):
+            if family.hopping.equals(determinant.hopping):
+                family.determinants.append(determinant)
                 indices.append(index)
                 break
         else:
-            systems.append(System(determinant.hopping, [determinant]))
+            families.append(Family(determinant.hopping, [determinant]))
             members.append([index])
-    return systems, [index for indices in members for index in indices]
+    return families, [index for indices in members for index in indices]

@@ -1,26 +1,30 @@
 """The options of the estimator, their defaults and their checks."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import _checks as checks
+from .._backends.protocol import Hopping
 from .._errors import InputError, nearest
 from .logarithm.pade import PadeLog
+from .logarithm.sample import Settings
+from .methods import METHODS, Method
 from .noise import KINDS
+from .solvers.fallback import Algorithm
 
-METHODS = ("auto", "paper", "chebyshev", "lanczos")
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15
 DEFAULT_MAX_HOPS = 1e7
 FEWEST_NOISES = 10
 _LARGEST_ORDER, _LARGEST_POWER = 4096, 64
+_MATRIX = "matrix"
 
 
-def _choice(name: str, value: Any, known: tuple[str, ...]) -> None:
+def _choice(name: str, value: Any, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise InputError(f"unknown {name} {value!r}; {nearest(str(value), known)}")
 
@@ -44,14 +48,29 @@ def checked_relax(relax: Any) -> float:
     return float(relax)
 
 
+class Goal(NamedTuple):
+    """When to stop: at this standard error, or else after this many noises."""
+
+    error: float | None
+    noises: int | None
+
+    @property
+    def variance(self) -> float:
+        """The square of `error`, kept within what arithmetic on it can hold."""
+        return min(max(self.error or 0, 1e-50), 1e50) ** 2
+
+    def __str__(self) -> str:
+        return f"an error of {self.error:g}" if self.error else f"{self.noises} noises"
+
+
 @dataclass(frozen=True)
 class Options:
-    """See `pade_z2` for their meaning."""
+    """The options of `pade_z2`, which explains them, once they are checked."""
 
     seed: int | str = 0
     error: float | None = None
     noises: int | None = None
-    method: str = "auto"
+    method: Method = METHODS["auto"]
     order: int | None = None
     z0: complex | None = None
     subtract: tuple | None = None
@@ -66,10 +85,12 @@ class Options:
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        return {field.name: field.default for field in fields(cls)}
+        """Each keyword of `pade_z2`, with its default."""
+        return cls().keywords()
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Options":
+        """From a user's keywords, in which None stands for the default."""
         checks.known_options(given, cls.defaults())
         values = cls.defaults() | {name: v for name, v in given.items() if v is not None}
         for name, check in (
@@ -91,7 +112,7 @@ class Options:
             _choice(name, values[name], known)
         if values["error"] is None and values["noises"] is None:
             values["error"] = DEFAULT_ERROR
-        options = cls(**values)
+        options = cls(**values | {"method": METHODS[values["method"]]})
         options._check_together()
         return options
 
@@ -108,37 +129,58 @@ class Options:
             raise InputError(f"tolerance is a relative residual below 1, not {self.tolerance}")
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, planned): {self.progress!r}")
-        if self.modulus_only and (self.order or self.z0 or self.tolerance):
-            raise InputError(f"method {self.method!r} has no order, z0 or tolerance to set")
-        if self.relax != 1 and self.method != "paper":
+        if not self.method.gives_phase and (self.order or self.z0 or self.tolerance):
+            raise InputError(f"method {self.method.name!r} has no order, z0 or tolerance to set")
+        if self.relax != 1 and self.method.solver is not Algorithm.M3R:
             raise InputError("relax belongs to M³R, which only method 'paper' uses")
 
     @property
-    def variance(self) -> float:
-        """The square of `error`, kept within what arithmetic on it can hold."""
-        return min(max(self.error or 0, 1e-50), 1e50) ** 2
+    def goal(self) -> Goal:
+        return Goal(self.error, self.noises)
 
     @property
-    def modulus_only(self) -> bool:
-        return self.method in ("chebyshev", "lanczos")
+    def multilevel(self) -> bool:
+        """Whether the run may use the even-odd form and levels."""
+        return self.method.multilevel and self.subtract is None
+
+    def settings(self, hopping: Hopping) -> Settings:
+        """Those of a sample on this matrix, with the method's defaults filled in."""
+        usual = self.method.wilson_approximant if hopping.dims else None
+        return Settings(
+            seed=self.seed,
+            noise=self.noise,
+            order=self.order or (usual.order if usual else None),
+            z0=self.z0 or (usual.z0 if usual else None),
+            tolerance=self.tolerance,
+            maxiter=self.maxiter,
+            relax=self.relax,
+            solver=self.method.solver,
+        )
 
     @property
     def powers(self) -> tuple[int, ...]:
+        """The powers of the hopping term in `subtract`."""
         return tuple(item for item in self.subtract or () if isinstance(item, int))
 
     @property
     def matrices(self) -> tuple:
+        """The user's own matrices in `subtract`."""
         return tuple(item for item in self.subtract or () if not isinstance(item, int))
 
+    def keywords(self) -> dict[str, Any]:
+        """The keywords from which `checked` makes these options again."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"method": self.method.name}
+
     def recorded(self) -> dict[str, Any]:
-        """What it takes to repeat a run, as values that JSON can hold."""
-        record = {name: getattr(self, name) for name in self.defaults()}
+        """The keywords that fix the answer, as JSON can hold them: a matrix is only named."""
+        record = self.keywords()
         for name in ("checkpoint", "progress", "max_hops"):
             del record[name]
         if isinstance(self.z0, complex):
             record["z0"] = str(self.z0)
         if self.subtract is not None:
-            record["subtract"] = [*self.powers, *["matrix"] * len(self.matrices)]
+            record["subtract"] = [*self.powers, *[_MATRIX] * len(self.matrices)]
         return record
 
 
@@ -154,6 +196,11 @@ def _checked_subtract(name: str, subtract: Any) -> tuple:
     if not (isinstance(subtract, list | tuple | range | set) or is_powers):
         raise InputError(f"{name} must be a list of powers and traceless matrices: {subtract!r}")
     scalars = [item for item in subtract if isinstance(item, str | Number)]
+    if _MATRIX in scalars:
+        raise InputError(
+            f"{name} has the word {_MATRIX!r}, which is all that a result's options keep of a "
+            "matrix of your own. Put the matrix itself in its place"
+        )
     matrices = [item for item in subtract if not isinstance(item, str | Number)]
     return (*checked_powers(scalars), *matrices)
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from .._errors import Error
 from .errors.jackknife import standard_error
+from .methods import METHODS
+
+_Number = int | float | np.integer | np.floating
 
 
 def with_error(value: float, error: float) -> str:
@@ -47,25 +50,28 @@ class Result:
     hops: int
     seconds: float
     options: dict
-    """All that is needed to repeat the run."""
+    """The options that repeat the run. A matrix in `subtract` is only named."""
     orders: tuple[Order, ...]
     _deviations: dict[tuple, np.ndarray] = field(repr=False)
-    """The share of each noise in the fluctuation, for each independent source of noise."""
+    """The jackknife deviation of each noise, for each independent source of noise."""
     _real: bool = field(repr=False)
     """Whether the imaginary part is known to be a multiple of π, or is not known at all."""
     _run: object = field(repr=False)
+    """The same object in all results of one run, so that a sum counts their cost once."""
 
     def _all_deviations(self) -> np.ndarray:
         return np.concatenate(list(self._deviations.values()))
 
     @property
     def error(self) -> float:
+        """The standard error of the real part."""
         return standard_error(self._all_deviations().real)
 
     @property
     def error_imag(self) -> float:
-        if self.options["method"] in ("chebyshev", "lanczos"):
-            return math.pi  # they say nothing about the phase
+        """The standard error of the imaginary part, or π if the method gives no phase."""
+        if not METHODS[self.options["method"]].gives_phase:
+            return math.pi
         return standard_error(self._all_deviations().imag)
 
     @property
@@ -104,10 +110,16 @@ class Result:
         return f"<Result {self}, bias {self.bias:.1g}, {self.noises} noises, {self.hops} hops>"
 
     def __format__(self, specification: str) -> str:
-        return format(str(self), specification)
+        """A format for numbers, such as .3f, formats `float(self)`. Any other formats the text."""
+        numeric = specification.endswith(tuple("eEfFgGn%"))
+        return format(float(self) if numeric else str(self), specification)
+
+    def __float__(self) -> float:
+        """The real part of the value, which is log |det|."""
+        return self.value.real
 
     def __mul__(self, factor: float) -> "Result":
-        if not isinstance(factor, int | float | np.integer | np.floating):
+        if not isinstance(factor, _Number):
             return NotImplemented
         return replace(
             self,
@@ -121,11 +133,14 @@ class Result:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: float) -> "Result":
+        return self * (1 / float(divisor)) if isinstance(divisor, _Number) else NotImplemented
+
     def __neg__(self) -> "Result":
         return self * -1
 
     def __add__(self, other: "Result | float") -> "Result":
-        if isinstance(other, int | float | np.integer | np.floating):
+        if isinstance(other, _Number):
             orders = tuple(row._replace(value=row.value + other) for row in self.orders)
             return replace(self, value=self.value + other, orders=orders)
         if not isinstance(other, Result):
@@ -156,6 +171,11 @@ class Result:
 
     def __rsub__(self, other: float) -> "Result":
         return -self + other
+
+
+def exact_zero(options: dict) -> Result:
+    """The result for a ratio of a determinant with itself, which needs no run."""
+    return Result(0j, 0.0, 0.0, 0, 0, 0.0, options, (), {(): np.zeros(0, complex)}, True, object())
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,22 +1,11 @@
-"""Unbiased estimates of powers of determinants themselves.
-
-The exponential of an unbiased estimate is too large by exp(σ²/2). But if the number of independent
-terms z_j is Poisson distributed, the product of the (1 + z_j) has exactly exp(mean of their sum)
-as its mean. This is Bhanot and Kennedy's stochastic series, in product form. The terms are taken
-about a centre from an earlier round, so they are small and the product is nearly always positive.
-"""
+"""A weight: the estimate of a product of powers of determinants, and not of its logarithm."""
 
 import cmath
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from .._errors import Error, InputError
-from .noise import stream_key
-from .result import principal, with_error
-from .run.collect import is_real
-from .run.loop import Run
+from .._errors import Error
+from .result import with_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +13,7 @@ class Weight:
     """An unbiased estimate of a product of powers of determinants."""
 
     log: complex
-    """The logarithm of `value`, which cannot overflow. It is not an unbiased estimate of any."""
+    """The logarithm of `value`, which cannot overflow. As a logarithm it is biased."""
     offset: float
     """The part of `log` that is only the normalisation of the operators."""
     relative_error: float
@@ -35,6 +24,11 @@ class Weight:
     seconds: float
     options: dict
     _real: bool = field(repr=False)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the weight is known to be real, so that `value` is a float."""
+        return self._real
 
     @property
     def value(self) -> float | complex:
@@ -60,62 +54,3 @@ class Weight:
             sign = "-" if mantissa.imag < 0 else "+"
             text = f"({text} {sign} {with_error(abs(mantissa.imag), error)}i)"
         return text + (f"e{exponent:+d}" if exponent else "")
-
-
-def weights(run: Run, bases: np.ndarray, exponents: np.ndarray) -> list[Weight]:
-    """The run's outputs must be exponents @ bases. The phase of each base is taken in (-π, π]."""
-    state, design, outputs = run.state, run.design, run.outputs
-    run.begin()
-    first = state.groups[: state.first_round]
-    resumed = len(state.groups) > len(first)
-    while True:
-        if not resumed:
-            run.sample()
-            design.prepare(first, outputs)
-        means, expected = design.next_round(first, outputs, 1.0, afresh=True)
-        if resumed or not run.bias.refine(expected):
-            break
-    if not resumed:
-        run.require_affordable(means)
-        design.learn()
-        rng = np.random.default_rng(stream_key(run.options.seed, "counts"))
-        run.schedule([mean._replace(noises=rng.poisson(mean.noises)) for mean in means])
-    run.sample()
-    run.save()
-
-    later, bases = state.groups[len(first) :], bases[:, run.order]
-    constants = np.array([d.constant for d in run.determinants])
-    centres, terms = design.corrections(first, later, means, outputs)
-    # Where the trace is known to be real, its estimate's imaginary part is only noise.
-    phases = bases @ constants
-    if design.real:
-        centres, terms = centres.real, terms.real
-    else:
-        phases = phases + design.corrections(first, later, means, bases)[0]
-    phases = 1j * phases.imag * (not run.options.modulus_only)
-    wrapped = np.array([principal(phase) for phase in phases])
-    real = run.options.modulus_only or is_real(run.determinants)
-    if real and np.any(exponents[:, abs(wrapped) > np.pi / 2] % 1):
-        raise InputError("a determinant is negative, so only whole numbers of flavours are real")
-    fixed = outputs @ (constants.real if run.options.modulus_only else constants)
-    logs = centres + fixed + exponents @ (wrapped - phases) + np.log(1 + 0j + terms).sum(axis=0)
-    if real:  # the real part of an unbiased estimate is unbiased too
-        logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    errors = np.sqrt(-np.expm1(-np.sum(abs(terms) ** 2, axis=0)))
-    run.bias.judge(errors)
-    offsets = outputs @ [d.offset for d in run.determinants]
-    cost = state.done, state.hops, state.seconds
-    return [
-        Weight(
-            principal(log),
-            float(offset),
-            float(error),
-            float(bias),
-            *cost,
-            run.options.recorded(),
-            real,
-        )
-        for log, offset, error, bias in zip(
-            logs, offsets, errors, run.bias.total(state.groups), strict=True
-        )
-    ]

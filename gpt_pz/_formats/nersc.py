@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import FileError
+from .._su3 import plaquette
 from .checksums import Checksum
 from .files import length, read_at
 from .header import (
@@ -26,6 +27,22 @@ _CLAIMS = {"plaquette": "PLAQUETTE", "link trace": "LINK_TRACE"}
 
 def recognises(start: bytes) -> bool:
     return bool(re.match(rb"(\xef\xbb\xbf)?\s*BEGIN_HEADER", start, re.I))
+
+
+def encode(U: np.ndarray) -> bytes:
+    """The file for links U[mu, x, y, z, t, a, b], with all three rows in 64 bits."""
+    data = U.transpose(4, 3, 2, 1, 0, 5, 6).astype(">c16").tobytes()
+    keys = {
+        "HDR_VERSION": "1.0",
+        "DATATYPE": "4D_SU3_GAUGE_3x3",
+        **{f"DIMENSION_{mu}": U.shape[mu] for mu in range(1, 5)},
+        "CHECKSUM": f"{np.frombuffer(data, '>u4').sum(dtype=np.uint32):x}",
+        "LINK_TRACE": f"{np.trace(U, axis1=5, axis2=6).real.mean() / 3:.10f}",
+        "PLAQUETTE": f"{plaquette(U):.10f}",
+        "FLOATING_POINT": "IEEE64BIG",
+    }
+    lines = "".join(f"{key} = {value}\n" for key, value in keys.items())
+    return f"BEGIN_HEADER\n{lines}END_HEADER\n".encode() + data
 
 
 def _split(file: BinaryIO) -> tuple[str, int]:

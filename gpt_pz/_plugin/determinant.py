@@ -1,9 +1,10 @@
 """g.algorithms.determinant.pade_z2 and hopping_subtraction."""
 
+import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,13 +12,15 @@ import numpy as np
 
 from .. import _checks as checks
 from .._backends.gpt.wilson import recognise
+from .._backends.protocol import Precision
 from .._errors import InputError
-from .._estimator import api as estimator
-from .._estimator.family import System
+from .._estimator import api
+from .._estimator.family import Family
 from .._estimator.options import Options, checked_powers
+from .._estimator.powers import images
 from .._estimator.result import Result
-from .._estimator.run.loop import Run
-from .._estimator.traces import routes as traces
+from .._estimator.run.tasks import Operators, Timer
+from .._estimator.traces import routes
 from .convention import g, params_convention
 
 _checkpoint_seeds: WeakKeyDictionary[Any, dict[str | None, int]] = WeakKeyDictionary()
@@ -37,7 +40,7 @@ def _draw_seed(rng: Any) -> int:
     return int(np.ravel(digits).real[:26] @ 4.0 ** np.arange(26))
 
 
-class pade_z2(estimator.pade_z2, g.algorithms.base):  # type: ignore[name-defined]
+class pade_z2(api.pade_z2, g.algorithms.base):  # type: ignore[name-defined]
     """`gpt_pz.pade_z2`, with a seed or a g.random first. A g.random gives each run a new seed."""
 
     @params_convention(**Options.defaults() | {"seed": None})
@@ -47,41 +50,47 @@ class pade_z2(estimator.pade_z2, g.algorithms.base):  # type: ignore[name-define
             raise InputError("give either rng or seed, not both")
         self._rng = rng if isinstance(rng, g.random) else None
         seed = {} if rng is None or self._rng else {"seed": rng}
-        estimator.pade_z2.__init__(self, **params | seed)
+        api.pade_z2.__init__(self, **params | seed)
 
     def modified(self, **options: Any) -> "pade_z2":
         other: Any = super().modified(**options)
         other._rng = None if "seed" in options else self._rng
         return other
 
-    def _next_options(self) -> Options:
+    def next_seed(self) -> int | str:
         if not self._rng:
-            return self._options
+            return super().next_seed()
         # A checkpoint can only be carried on with the seed that it was begun with.
         seeds = _checkpoint_seeds.setdefault(self._rng, {})
         if (seed := seeds.get(self._options.checkpoint)) is None:
             seed = _draw_seed(self._rng)
             if self._options.checkpoint:
                 seeds[self._options.checkpoint] = seed
-        return replace(self._options, seed=seed)
+        return seed
 
     @contextmanager
-    def _run(self, *args: Any, **kwargs: Any) -> Iterator[Run]:
+    def _timed(self) -> Iterator[Timer]:
         timer = self.timed_start()
-        timer("set-up and pilot")
-        with super()._run(*args, **kwargs) as run:
-            timer("traces and noises")
-            yield run
+        yield timer
         self.timed_end(timer)
 
-    def _estimate(self, *args: Any, **kwargs: Any) -> list[Result]:
-        results = super()._estimate(*args, **kwargs)
+    def _log_dets(self, operators: Operators, outputs: Any) -> list[Result]:
+        results = super()._log_dets(operators, outputs)
         for result in results:
             self.log(
                 f"{result} from {result.noises} noises, {result.hops} hops, {result.seconds:.3g} s"
             )
             self.debug("\n" + result.table())
         return results
+
+
+# `params_convention` hides the options, so show them to `help` and to editors.
+pade_z2.__signature__ = inspect.Signature(
+    [
+        inspect.Parameter("rng", inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None),
+        *inspect.signature(api.pade_z2).parameters.values(),
+    ]
+)
 
 
 class _Subtracted:
@@ -95,21 +104,19 @@ class _Subtracted:
         wilson = recognise(self._operator)
         if wilson is None:
             raise InputError("hopping_subtraction needs a Wilson, clover or twisted-mass operator")
-        [determinant] = wilson.determinants(None, even_odd=False, rescale=False)
+        [determinant] = wilson.determinants()
         for power in self._powers:
-            traces.require_reachable(determinant.hopping, power)
+            routes.require_reachable(determinant.hopping, power)
         self._links, self._x = g.copy(self._operator.U), determinant.x
-        self._matrix = determinant.hopping.matrix(False)
-        self._traces = traces.exact(System(determinant.hopping), self._powers, single=False)
+        self._matrix = determinant.hopping.matrix()
+        self._traces = routes.exact(Family(determinant.hopping), self._powers, Precision.DOUBLE)
 
     def apply(self, power: int, adjoint: bool, dst: Any, src: Any) -> None:
         if any(g.norm2(a - b) for a, b in zip(self._links, self._operator.U, strict=True)):
             self._refresh()
-        matrix = self._matrix
-        source = vector = g.convert(src, g.double)
-        for _ in range(power):
-            vector, previous = matrix.fields.new(1), vector
-            (matrix.apply_adjoint if adjoint else matrix.apply)(vector, previous)
+        matrix, source = self._matrix, g.convert(src, g.double)
+        powers = images(matrix.apply_adjoint if adjoint else matrix.apply, matrix.fields, source)
+        _, vector = next(islice(powers, power - 1, None))
         mean = complex(self._traces[power]) / matrix.fields.size
         g.convert(
             dst, g(self._x**power * (vector - (mean.conjugate() if adjoint else mean) * source))

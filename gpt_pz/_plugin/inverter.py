@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .. import _checks as checks
 from .._backends.gpt.fields import LatticeFields
 from .._backends.protocol import Matrix
@@ -19,7 +17,7 @@ class _Function(Matrix):
 
     def __init__(self, function: Callable, like: Any) -> None:
         self.fields = LatticeFields(like.grid, like.otype, like.checkerboard())
-        self.rounding = float(np.finfo(self.fields.dtype).epsneg)
+        self.rounding = self.fields.precision.roundoff
         self._function = function
 
     def apply(self, out: Any, field: Any) -> None:

@@ -21,7 +21,7 @@ def own_operator(w: Any) -> LatticeWilson:
 def require_estimator(estimate: Any) -> pade_z2:
     if not isinstance(estimate, pade_z2):
         raise InputError(f"estimate must be made by pade_z2, not {type(estimate).__name__}")
-    if estimate._options.checkpoint:
+    if estimate.options["checkpoint"]:
         raise InputError("a checkpoint holds one run, so it cannot serve every trajectory")
     return estimate
 

@@ -66,6 +66,7 @@ def spectral_bounds(H: Any) -> tuple[float, float]:
     return float(nodes[0]), float(nodes[-1])
 
 
+@checks.naming_typos
 def density_of_states(
     H: Any,
     energies: Sequence[float],
@@ -75,7 +76,6 @@ def density_of_states(
     noises: int = 50,
     maxiter: int = 100_000,
     progress: Callable[[int, int], None] | None = None,
-    **unknown: Any,
 ) -> Density:
     """Im Tr (H - E - i width)⁻¹ / (π N): each level as a Lorentzian of half-width `width`.
 
@@ -83,7 +83,6 @@ def density_of_states(
     `G5M` of a Wilson operator. One Lanczos run for each noise gives all the energies.
     """
     started = time.perf_counter()
-    checks.known_options(unknown, ["seed", "noises", "maxiter", "progress", "width", "energies"])
     grid = np.array(
         [checks.real_number("an energy", e) for e in checks.sequence("energies", energies)]
     )

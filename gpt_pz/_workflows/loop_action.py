@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends.dirac import STEPS
 from .._backends.gpt.fields import g
+from .._backends.gpt.halo import halo
 from .._estimator.traces.loops import horner, loops
 
 _LENGTHS = (2, 4, 6)
@@ -72,22 +73,20 @@ class LoopAction(g.qcd.gauge.action.base):
         self._lengths = [length for length, _ in families]
         codes = [_code(staples, dims) for staples in families.values()]
 
-        # g.stencil would pad every direction, which on a small lattice is most of the work.
         reach = np.max([np.abs(points).max(axis=0) for points, _ in codes], axis=0)
-        margins = ((reach + reach % 2) * (np.array(grid.mpi) > 1)).tolist()
-        self._domain = g.domain.local(grid, margins) if any(margins) else None
-        like = g.mcolor(self._domain.local_grid if self._domain else grid)
+        self._halo = halo(grid, reach, reach)
+        like = g.mcolor(self._halo.grid)
         self._fields = [g.lattice(like) for _ in range(_LINKS + _STAPLES + max(_LENGTHS) - 2)]
-        self._stencils = [g.local_stencil.matrix(like, *code) for code in codes]
+        self._stencils = [self._halo.stencil(like, *code) for code in codes]
 
     def _staples(self, U: Sequence[Any]) -> Iterator[list]:
         """Those of each family in turn."""
         links, staples = self._fields[:_LINKS], self._fields[_LINKS : _LINKS + _STAPLES]
-        (self._domain.project if self._domain else g.copy)(links, list(U))
+        self._halo.pad(links, U)
         for stencil in self._stencils:
             stencil(*self._fields)
             result = [g.lattice(link) for link in U]
-            (self._domain.promote if self._domain else g.copy)(result, staples)
+            self._halo.unpad(result, staples)
             yield result
 
     def terms(self, U: Sequence[Any]) -> np.ndarray:

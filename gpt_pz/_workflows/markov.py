@@ -93,11 +93,11 @@ class MarkovStep:
 
     def _weigh(self, operator: LatticeWilson) -> _State:
         # The noise belongs to the proposal, so it comes from the chain's own generator.
-        seed = f"{self._estimate._options.seed}/{self._uniform()}/{self._uniform()}"
+        seed = f"{self._estimate.options['seed']}/{self._uniform()}/{self._uniform()}"
         [weight] = self._estimate.modified(seed=seed).weights(
             operator, list(self._flavours), [list(self._flavours.values())]
         )
-        if not weight._real:
+        if not weight.is_real:
             raise InputError("the determinant of w is complex, so it is no probability")
         return _State(operator, weight)
 

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .._backends.gpt.wilson import LatticeWilson
-from .._estimator.result import Result
+from .._estimator.options import Options
+from .._estimator.result import Result, exact_zero
 from .chain import distance, own_operator, require_estimator
 
 
@@ -20,24 +19,9 @@ class Monitor:
         """log det M(U) - log det M(the links of the call before)."""
         current = self._previous.on(U)
         if distance(current, self._previous) == 0:
-            return self._zero()
+            return exact_zero(Options.checked(self._estimate.options).recorded())
         # One seed for all would correlate the errors of different trajectories.
-        seed = f"{self._estimate._next_options().seed}/trajectory {self._runs}"
+        seed = f"{self._estimate.next_seed()}/trajectory {self._runs}"
         result = self._estimate.modified(seed=seed).ratio(current, self._previous)
         self._previous, self._runs = current, self._runs + 1
         return result
-
-    def _zero(self) -> Result:
-        return Result(
-            value=0j,
-            offset=0.0,
-            bias=0.0,
-            noises=0,
-            hops=0,
-            seconds=0.0,
-            options=self._estimate._options.recorded(),
-            orders=(),
-            _deviations={(): np.zeros(0, complex)},
-            _real=True,
-            _run=object(),
-        )

@@ -72,9 +72,9 @@ class Reweighter:
         is_at = np.equal.outer([sea, *self._targets], self._kappas)
         powers = np.einsum("m,tmk->tk", counts, is_at)
         self._exponents = powers[1:] - powers[0]
-        self._estimate, self._seed = estimate, estimate._next_options().seed
+        self._estimate, self._seed = estimate, estimate.next_seed()
         self._found: dict[Any, list[Weight]] = {}
-        if folder := estimate._options.checkpoint:
+        if folder := estimate.options["checkpoint"]:
             try:
                 os.makedirs(folder, exist_ok=True)
             except OSError as error:
@@ -86,12 +86,12 @@ class Reweighter:
         """The name picks the noise, so the order does not. The options are the estimator's."""
         if str(name) in map(str, self._found):
             raise InputError(f"the configuration {name} is given twice")
-        if folder := self._estimate._options.checkpoint:
+        if folder := self._estimate.options["checkpoint"]:
             digest = hashlib.sha256(os.fsencode(str(name))).hexdigest()
             options["checkpoint"] = os.path.join(folder, f"{digest[:16]}.npz")
         estimate = self._estimate.modified(seed=f"{self._seed}/{name!s}", **options)
         weights = estimate.weights(operator, self._kappas, self._exponents)
-        if not all(weight._real for weight in weights):
+        if not all(weight.is_real for weight in weights):
             raise InputError("the determinant is complex, so it gives no weight")
         self._found[name] = [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
 

@@ -10,8 +10,10 @@ from typing import Any
 
 import gpt_pz as pz
 from gpt_pz._cli import console
+from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.result import Order, with_error
-from gpt_pz._estimator.subtraction.fitted import PAPER_POWERS
+from gpt_pz._estimator.run.tasks import Operators, log_dets
+from gpt_pz._estimator.subtraction.fitted.control_variates import PAPER_POWERS
 
 from . import lambda4
 from .approximant import ORDERS
@@ -90,11 +92,12 @@ class Study:
     def _growing(self) -> dict[int, list[pz.Result]]:
         """Tables 4 to 7 at each L, from one solve per noise and field. Each L carries on."""
         sums = [terms for _, terms in _QUANTITIES.values()]
+        operators = Operators([self.M1, self.M2], [KAPPA, LIGHT_KAPPA])
         found: dict[int, list[pz.Result]] = {number: [] for number in _QUANTITIES}
         with tempfile.TemporaryDirectory() as scratch:
             for count in [*(count for count in COLUMNS if count < self.noises), self.noises]:
                 with self._estimator("Tables 4-7", noises=count, checkpoint=f"{scratch}/c") as run:
-                    results = run._estimate([self.M1, self.M2], [KAPPA, LIGHT_KAPPA], sums)
+                    results = log_dets(operators, sums, Options.checked(run.options))
                 for column, result in zip(found.values(), results, strict=True):
                     column.append(result - result.offset)
         return found

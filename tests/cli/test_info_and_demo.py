@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import links
 
 
 def plaquette(U):
@@ -31,6 +32,22 @@ def test_info_reports_a_damaged_file_and_goes_on(command):
     outcome = command("info a.nersc b.nersc --json")
     assert outcome.status == 2 and "checksum" in outcome.err
     assert [record["file"] for record in outcome.records] == ["b.nersc"]
+
+
+def test_demo_writes_the_examples_and_overwrites_nothing(command):
+    Path("mine").mkdir()
+    Path("mine/conf2.nersc").write_text("my thesis")
+    command("demo --write mine").is_refusal("mine/conf2.nersc", "not overwritten")
+    assert [(p.name, p.read_text()) for p in Path("mine").iterdir()] == [
+        ("conf2.nersc", "my thesis")
+    ]
+    command("demo --write a.nersc").is_refusal("cannot write")
+    assert command("demo --write new/folder").status == 0
+    record = command("info new/folder/conf.nersc --json").record
+    assert record["plaquette"] == pytest.approx(plaquette(links((4, 4, 4, 4), 1, 0.3)), abs=1e-12)
+    Path("new/folder/matrix.mtx").unlink()
+    assert command("demo --write new/folder").status == 0
+    assert command("logdet new/folder/matrix.mtx").status == 0
 
 
 def test_demo_agrees_with_its_exact_answer_and_needs_no_extras(python):

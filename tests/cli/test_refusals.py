@@ -25,6 +25,8 @@ from gpt_pz._cli.main import build_parser
         ("--verison", "did you mean '--version'"),
         ("--kappa 0.1 logdet a.nersc", "the command must come"),
         ("logdet", "FILE"),
+        ("info a.nersc --json -1e-3", "-1e-3"),
+        ("logdet -1.nersc --kappa 0.1", " -1.nersc: no such file"),
         ("logdet a.nersc", "needs --kappa"),
         ("logdet a.nersc --kappa 0", "not a positive number"),
         ("logdet a.nersc --kappa -1e-1", "not a positive number"),
@@ -105,8 +107,7 @@ def test_broken_pipe(small, environment):
 
 
 def test_help_explains_every_option(command):
-    (commands,) = build_parser()._subparsers._group_actions
-    for name, parser in commands.choices.items():
+    for name, parser in build_parser().commands.items():
         assert name in command("").out
-        assert all(action.help for action in parser._actions), name
+        assert all(action.help for action in parser.arguments), name
         assert command(f"{name} --help").status == 0

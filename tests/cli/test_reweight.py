@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.subtraction.multilevel import Levels
+from gpt_pz._estimator.subtraction.multilevel.sampler import LevelSampler
 
 FILES = ("a.nersc", "b.nersc")
 QUICK = "--kappa 0.1 --to 0.101 --flavours 2 --noises 10 --json"
@@ -64,7 +64,7 @@ def test_each_file_has_its_own_noise_in_any_order(command):
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(command, monkeypatch):
-    measure, calls, limit = Levels.measure, [], np.inf
+    measure, calls, limit = LevelSampler.measure, [], np.inf
 
     def counted(*args):
         calls.append(1)
@@ -77,7 +77,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(command, monkeypatch):
         outcome = command(f"reweight a.nersc b.nersc {QUICK} {options}")
         return [record["log"] for record in outcome.records]
 
-    monkeypatch.setattr(Levels, "measure", counted)
+    monkeypatch.setattr(LevelSampler, "measure", counted)
     unbroken, whole = logs(), len(calls)
     limit = whole - 1
     assert logs("--checkpoint saved") == []

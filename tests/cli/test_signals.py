@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.run.loop import _SAVE_SECONDS
+from gpt_pz._estimator.run.checkpoint import SAVE_SECONDS
 
 LINE = "logdet a.nersc --kappa 0.08 --method paper --subtract 1,2 --noises 250 --json"
 
@@ -49,7 +49,7 @@ def stop_midway(process, checkpoint, number):
     while not saved_noises(checkpoint):
         time.sleep(0.03)
         process.send_signal(signal.SIGSTOP)
-        time.sleep(_SAVE_SECONDS)  # so that it saves in mid-run on the fastest machine too
+        time.sleep(SAVE_SECONDS)  # so that it saves in mid-run on the fastest machine too
         written = checkpoint.stat().st_mtime_ns
         process.send_signal(signal.SIGCONT)
         wait_for(lambda old=written: checkpoint.stat().st_mtime_ns != old, process)

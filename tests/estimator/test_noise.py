@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gpt_pz._backends.numpy.fields import ArrayFields
+from gpt_pz._backends.protocol import Precision
 from gpt_pz._estimator.noise import Noise
 
 
@@ -28,7 +29,7 @@ def test_a_noise_depends_only_on_seed_index_and_site(kind, indices):
     noise = Noise("a", kind=kind)
     whole = noise.draw(ArrayFields.flat(120), range(8)).reshape(10, 12, 8)
     sites = np.array([7, 2, 3])
-    part = noise.draw(ArrayFields(sites, 36, single=False), indices)
+    part = noise.draw(ArrayFields(sites, 36, Precision.DOUBLE), indices)
     assert np.array_equal(part.reshape(3, 12, -1), whole[sites][..., indices])
 
 

@@ -48,6 +48,20 @@ def test_arithmetic_knows_which_noise_is_shared(results):
     assert ((a - 3).value, (a - 3).error) == (a.value - 3, a.error)
 
 
+def test_it_divides_converts_and_formats(results):
+    result = results[0] - 0.0
+    real = result.value.real
+    assert ((result / 4).value.real, (result / 4).error) == pytest.approx(
+        (real / 4, result.error / 4)
+    )
+    assert (np.float64(2) * result / np.int64(2)).error == pytest.approx(result.error)
+    assert float(result) == real
+    assert [f"{result:.3f}", f"{result:+12.2e}"] == [f"{real:.3f}", f"{real:+12.2e}"]
+    assert [f"{result}", f"{result:>40}"] == [str(result), str(result).rjust(40)]
+    with pytest.raises(TypeError):
+        result / result
+
+
 def test_multiples_of_a_negative_determinant():
     result = pz.pade_z2(noises=10)([[-2.0]])
     assert [str(n * result).endswith("+ πi") for n in (1, 2, 3)] == [True, False, True]

@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol import SLOTS, Fields
+from ..protocol import SLOTS, Fields, Precision
 from .importing import import_gpt
+from .ranks import GridRanks
 
 g = import_gpt()
 cgpt = sys.modules["cgpt"]
+
+PRECISIONS = {Precision.SINGLE: g.single, Precision.DOUBLE: g.double}
+"""GPT's name for each precision."""
 
 _layouts: dict[tuple, np.ndarray] = {}
 
@@ -61,8 +65,8 @@ class LatticeFields(Fields):
     def __init__(self, grid: Any, otype: Any, checkerboard: Any) -> None:
         self.grid, self.otype, self.checkerboard = grid, otype, checkerboard
         self.size = int(grid.gsites) * int(np.prod(otype.shape))
-        self.dtype = np.dtype(grid.precision.complex_dtype)
-        self.is_root = grid.processor == 0
+        self.precision = Precision(np.dtype(grid.precision.complex_dtype))
+        self.ranks = GridRanks(grid)
         self._plans: dict = {}
 
     @cached_property
@@ -75,7 +79,7 @@ class LatticeFields(Fields):
         return g.lattice(self.grid, self.otype).checkerboard(self.checkerboard)
 
     def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
-        array = np.empty((len(self.sites), SLOTS, 1, 1), self.dtype)
+        array = np.empty((len(self.sites), SLOTS, 1, 1), self.precision.dtype)
         source(array)
         coordinates = g.coordinates(field)
         values = array.reshape(len(coordinates), -1)[:, : int(np.prod(self.otype.shape))]
@@ -109,16 +113,10 @@ class LatticeFields(Fields):
     def _product_and_square(self, left: Any, right: Any) -> tuple[complex, float]:
         return g.inner_product_norm2(left, right)
 
-    def total(self, shares: np.ndarray) -> np.ndarray:
-        sums = np.array(shares, order="C")
+    def total(self, local: np.ndarray) -> np.ndarray:
+        sums = np.array(local, order="C")
         self.grid.globalsum(sums)
         return sums
-
-    def broadcast(self, data: bytes) -> bytes:
-        length = int(self.total(np.array([float(len(data) * self.is_root)]))[0])
-        buffer = np.frombuffer(data.ljust(length)[:length], np.uint8).copy()
-        self.grid.broadcast(0, buffer)
-        return buffer.tobytes()
 
 
 class Fermions(LatticeFields):

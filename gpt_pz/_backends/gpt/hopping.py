@@ -7,8 +7,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..protocol import Costs, Hopping, Matrix
-from .fields import Fermions, g
+from ..protocol import Costs, Form, Hopping, Matrix, Precision
+from .fields import PRECISIONS, Fermions, g
 from .links import LatticeLinks
 from .load import fits
 from .matrix import BlackBox
@@ -20,15 +20,16 @@ _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 class _HoppingMatrix(Matrix):
     """The hopping part of a GPT operator, `divided` by its site-diagonal part or not."""
 
-    def __init__(self, operator: Any, even_odd: bool, divided: bool, dagger: bool) -> None:
+    def __init__(self, operator: Any, form: Form, divided: bool, dagger: bool) -> None:
         self._operator = operator  # its calls die with it
+        even_odd = form is Form.EVEN_ODD
         self.fields = Fermions(
             *((operator.F_grid_eo, g.even) if even_odd else (operator.F_grid, g.none))
         )
-        self.rounding = float(np.finfo(self.fields.dtype).epsneg)
+        self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
         factors = [operator.Meooe if even_odd else operator.Dhop]
-        factors = (factors + [operator.Mooee.inv()] * divided) * (1 + even_odd)
+        factors = (factors + [operator.Mooee.inv()] * divided) * form.steps
         forward = [factor.specialized_singlet_callable() for factor in factors]
         backward = [factor.adj().specialized_singlet_callable() for factor in reversed(factors)]
         self._forward, self._backward = (backward, forward) if dagger else (forward, backward)
@@ -52,27 +53,28 @@ class _LatticeHopping(Hopping):
     backend = "gpt"
 
     def __init__(
-        self, grid: Any, build: Callable[[Any], Any], even_odd: bool, dagger: bool, real: bool
+        self, grid: Any, build: Callable[[Precision], Any], form: Form, dagger: bool, real: bool
     ) -> None:
         """`build` gives GPT's operator in a precision."""
-        self.even_odd, self.real, self.dims = even_odd, real, tuple(grid.fdimensions)
-        self.has_single = fits(self.dims, grid.mpi, g.single)
+        self.form, self.real, self.dims = form, real, tuple(grid.fdimensions)
+        if fits(self.dims, grid.mpi, g.single):
+            self.fastest = Precision.SINGLE
         small = 500 / np.prod(self.dims)  # Python's overhead per call, beside a hop of this size
         self.costs = Costs(noise=0.6, step=0.3, dot=0.2, product=0.2, program=500 + 500 * small)
         self._build, self._dagger = build, dagger
-        self._matrices: dict[bool, Matrix] = {}
+        self._matrices: dict[Precision, Matrix] = {}
 
-    def _new_matrix(self, single: bool) -> Matrix:
-        operator = self._build(g.single if single else g.double)
-        return _HoppingMatrix(operator, self.even_odd, self.links is None, self._dagger)
+    def _new_matrix(self, precision: Precision) -> Matrix:
+        operator = self._build(precision)
+        return _HoppingMatrix(operator, self.form, self.links is None, self._dagger)
 
-    def matrix(self, single: bool) -> Matrix:
-        if single not in self._matrices:
-            self._matrices[single] = self._new_matrix(single)
-        return self._matrices[single]
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
+        if precision not in self._matrices:
+            self._matrices[precision] = self._new_matrix(precision)
+        return self._matrices[precision]
 
     def adopt(self, matrix: Any) -> Matrix:
-        return BlackBox(matrix, self.matrix(False).fields)
+        return BlackBox(matrix, self.matrix().fields)
 
 
 class DividedHopping(_LatticeHopping):
@@ -84,23 +86,23 @@ class PlainHopping(_LatticeHopping):
 
     links: LatticeLinks
 
-    def __init__(self, links: Sequence[Any], even_odd: bool, dagger: bool) -> None:
+    def __init__(self, links: Sequence[Any], form: Form, dagger: bool) -> None:
         @cache
-        def build(precision: Any) -> Any:
+        def build(precision: Precision) -> Any:
             # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
-            scaled = [g.convert(g(-2 * link), precision) for link in links]
+            scaled = [g.convert(g(-2 * link), PRECISIONS[precision]) for link in links]
             return g.qcd.fermion.wilson_twisted_mass(
                 scaled, mass=0.0, mu=0.0, boundary_phases=[1.0] * 4
             )
 
-        super().__init__(links[0].grid, build, even_odd, dagger, real=True)
+        super().__init__(links[0].grid, build, form, dagger, real=True)
         self.links, self.kernel = LatticeLinks(links), build
 
-    def _new_matrix(self, single: bool) -> Matrix:
-        matrix = super()._new_matrix(single)
-        if single:
+    def _new_matrix(self, precision: Precision) -> Matrix:
+        matrix = super()._new_matrix(precision)
+        if precision is Precision.SINGLE:
             overlap = square = 0.0
-            for link, rounded in zip(self.links.links, self.kernel(g.single).U, strict=True):
+            for link, rounded in zip(self.links.links, self.kernel(precision).U, strict=True):
                 overlap += g.inner_product(link, g.convert(rounded, g.double) + 2 * link).real
                 square += g.norm2(link)
             matrix.drift = abs(overlap) / (2 * square)

@@ -1,7 +1,6 @@
 """Grids that Grid can hold, and links on them. Every function is for all ranks to call together."""
 
 import math
-import pickle
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations, product
@@ -9,12 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._errors import Error, FileError, InputError
+from ..._errors import FileError, InputError
 from ..._formats import gauge
 from ..._formats.files import Path, naming, refusing
 from ..._formats.header import Block, spell
 from ..._su3 import check_links, check_shape
 from .importing import import_gpt
+from .ranks import WorldRanks
 
 g = import_gpt()
 T = TypeVar("T")
@@ -82,20 +82,9 @@ def make_grid(dims: Sequence[int], precision: Any) -> Any:
     )
 
 
-def together(step: Callable[[], T], shared: Callable[[T], Any]) -> tuple[T, list[Any]]:
-    """This rank's result, and every rank's `shared` part of its own. One refusal stops them all."""
-    try:
-        with refusing():
-            result = step()
-        report = shared(result)
-    except Error as error:
-        report = error
-    message = pickle.dumps(report)
-    reports = [pickle.loads(g.broadcast(rank, message)) for rank in range(g.ranks())]
-    for report in reports:
-        if isinstance(report, Error):
-            raise report
-    return result, reports
+def reading(step: Callable[[], T], report: Callable[[T], Any]) -> tuple[T, list[Any]]:
+    """`Ranks.on_each` for the whole job, where a failure to read a file is a refusal too."""
+    return WorldRanks().on_each(refusing()(step), report)
 
 
 def _block(grid: Any) -> Block:
@@ -106,7 +95,7 @@ def _block(grid: Any) -> Block:
 def _lattices(grid: Any, U: np.ndarray) -> list[Any]:
     """From this rank's block of the links."""
     origin = [axis.start for axis in _block(grid)]
-    together(lambda: check_links(U, origin=origin), lambda _: None)
+    reading(lambda: check_links(U, origin=origin), lambda _: None)
     links = [g.mcolor(grid) for _ in U]
     coordinates = g.coordinates(grid)
     sites = tuple((np.asarray(coordinates) - origin).T)
@@ -133,14 +122,14 @@ def _plaquette(U: Sequence[Any]) -> float:
 def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
     """Four double-precision lattices, verified as by `load`. Each rank reads its own block."""
     with naming(path):
-        header, shapes = together(lambda: gauge.read_header(path, dims), lambda h: h.dims)
+        header, shapes = reading(lambda: gauge.read_header(path, dims), lambda h: h.dims)
         if len(set(shapes)) > 1:
             raise FileError("the ranks find different files under this name")
         grid = make_grid(header.dims, g.double)
-        (U, _), shares = together(
+        (U, _), sums = reading(
             lambda: gauge.read_block(path, header, _block(grid)), lambda read: read[1]
         )
-        gauge.verify_checksum(header, shares)
+        gauge.verify_checksum(header, sums)
         links = _lattices(grid, U)
         link_trace = grid.globalsum(gauge.link_trace(U)) / g.ranks()
         gauge.verify_claims(header, _plaquette(links), link_trace)

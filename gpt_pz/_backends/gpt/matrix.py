@@ -76,9 +76,7 @@ class GeneralOperator(Operator):
             f"{otype.shape}, checkerboard {checkerboard.__name__} and ranks {grid.mpi}"
         )
 
-    def determinants(
-        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
-    ) -> list[Determinant]:
+    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         without_kappa(kappas)
         scale = typical_size(self._matrix)
         hopping = GeneralHopping("gpt", self._matrix, scale, False, BlackBox)

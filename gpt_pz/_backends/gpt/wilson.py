@@ -5,6 +5,7 @@ own from them, in the precision it wants. So the user's is never changed, and ma
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cache, partial
 from typing import Any
 
@@ -12,8 +13,8 @@ import numpy as np
 
 from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
-from ..protocol import Determinant, Operator
-from .fields import Fermions, g, memory, site_field
+from ..protocol import Determinant, Form, Operator, Precision
+from .fields import PRECISIONS, Fermions, g, memory, site_field
 from .hopping import DividedHopping, PlainHopping
 from .links import check_links
 
@@ -35,8 +36,8 @@ def _diagonal_log_det(operator: Any, real: bool) -> complex:
         operator.Mooee.specialized_singlet_callable()(image, unit)
         blocks[..., column] = np.moveaxis(memory(image).reshape(outer, 2, 6, lanes), 3, 1)
     signs, logs = np.linalg.slogdet(blocks)
-    shares = [logs.sum(), np.angle(signs).sum(), np.sum(signs.real < 0)]
-    size, phase, negative = fields.total(np.array(shares, float))
+    local = [logs.sum(), np.angle(signs).sum(), np.sum(signs.real < 0)]
+    size, phase, negative = fields.total(np.array(local, float))
     if not np.isfinite(size):
         raise SpectrumError("the clover term is singular")
     return complex(size, np.pi * (negative % 2) if real else phase)
@@ -61,7 +62,7 @@ class LatticeWilson(Operator):
         self._name, self.params, self._dagger, self._original = name, params, dagger, original
         self.U = g.convert(list(U), g.double)
         self.grid = self.U[0].grid
-        self._size = 12 * int(self.grid.gsites)
+        self._size, self._form = 12 * int(self.grid.gsites), Form.FULL
         self.description = (
             f"a GPT Wilson operator on {'x'.join(map(str, self.grid.fdimensions))} "
             f"with ranks {self.grid.mpi}"
@@ -71,17 +72,22 @@ class LatticeWilson(Operator):
         """The same operator on a copy of other links."""
         return LatticeWilson(self._name, U, self.params, self._dagger)
 
-    def _make(self, mass: float, precision: Any) -> Any:
+    def even_odd(self) -> "LatticeWilson":
+        other = copy(self)
+        other._form = Form.EVEN_ODD
+        return other
+
+    def _make(self, mass: float, precision: Precision) -> Any:
         """GPT's own operator, undaggered."""
         params = {key: value for key, value in self.params.items() if key != "multi_rhs"}
         make = getattr(g.qcd.fermion, self._name)
-        return make(g.convert(self.U, precision), params | {"mass": mass})
+        return make(g.convert(self.U, PRECISIONS[precision]), params | {"mass": mass})
 
     @property
     def G5M(self) -> Any:
         """γ5 times the operator times 2κ."""
         mass = self.params["mass"]
-        operator = self._make(mass, g.double)
+        operator = self._make(mass, Precision.DOUBLE)
 
         def multiply(dst: Any, src: Any) -> None:
             dst @= g.gamma[5] * g(operator * src) * (1 / (mass + 4))
@@ -109,7 +115,7 @@ class LatticeWilson(Operator):
                 "changed in place, call operator.update(U) first"
             )
 
-    def _plain(self, masses: Sequence[float], even_odd: bool, single: bool) -> list[tuple]:
+    def _plain(self, masses: Sequence[float]) -> list[tuple]:
         params = _CLOVER | self.params
         ratio = params["nu"] / params["xi_0"] if params["isAnisotropic"] else 1.0
         links = []
@@ -119,42 +125,44 @@ class LatticeWilson(Operator):
                 factors = np.r_[np.ones(last), phase] * factor
                 link = g(site_field(self.grid, lambda x, f=factors, mu=mu: f[x[mu]]) * link)  # type: ignore[misc]
             links.append(link)
-        hopping = PlainHopping(links, even_odd, self._dagger)
+        hopping = PlainHopping(links, self._form, self._dagger)
         if self._original is not None:
-            kernel = hopping.kernel(g.single if single and hopping.has_single else g.double)
+            # Compare in the precision that the run is likely to use, so that one kernel serves.
+            likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
+            kernel = hopping.kernel(likely)
             self._compare(kernel, params["mass"] + 1 + 3 * ratio)
         diagonals = [mass + 1 + 3 * ratio for mass in masses]
         if min(diagonals) <= 0:
             raise InputError(
                 "the diagonal of the operator, mass + 1 + 3 nu / xi_0, is not positive"
             )
-        return [(hopping, (0.5 / d) ** (1 + even_odd), self._size * np.log(d)) for d in diagonals]
+        return [(hopping, (0.5 / d) ** self._form.steps, self._size * np.log(d)) for d in diagonals]
 
-    def _divided(self, masses: Sequence[float], even_odd: bool) -> list[tuple]:
+    def _divided(self, masses: Sequence[float]) -> list[tuple]:
         build = cache(self._make)
         if self._original is not None:
-            self._compare(build(self.params["mass"], g.double), None)
+            self._compare(build(self.params["mass"], Precision.DOUBLE), None)
         found, real = [], not self.params.get("mu")
         for mass in masses:
-            constant = _diagonal_log_det(build(mass, g.double), real)
-            hopping = DividedHopping(self.grid, partial(build, mass), even_odd, self._dagger, real)
+            constant = _diagonal_log_det(build(mass, Precision.DOUBLE), real)
+            hopping = DividedHopping(
+                self.grid, partial(build, mass), self._form, self._dagger, real
+            )
             found.append(
                 (
                     hopping,
-                    1.0 if even_odd else -1.0,
+                    (-1.0) ** self._form.steps,
                     np.conj(constant) if self._dagger else constant,
                 )
             )
         return found
 
-    def determinants(
-        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
-    ) -> list[Determinant]:
+    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         masses = [0.5 / kappa - 4 for kappa in kappas] if kappas else [self.params["mass"]]
         if any(self.params.get(name) for name in ("csw_r", "csw_t", "mu")):
-            found = self._divided(masses, even_odd)
+            found = self._divided(masses)
         else:
-            found = self._plain(masses, even_odd, single=even_odd)
+            found = self._plain(masses)
         return [
             Determinant(hopping, x, constant, offset=self._size * np.log(mass + 4))
             for (hopping, x, constant), mass in zip(found, masses, strict=True)

@@ -5,7 +5,7 @@ from math import gcd
 
 import numpy as np
 
-from ..protocol import SLOTS, Fields
+from ..protocol import SLOTS, Fields, Precision
 
 _BATCHES = ((1 << 12, 64), (1 << 14, 32), (1 << 19, 16), (1 << 21, 8), (np.inf, 1))
 """Up to each size, the batch: wide enough for BLAS, and small enough for the memory."""
@@ -15,25 +15,25 @@ _SMALL = 1024
 
 
 class ArrayFields(Fields):
-    def __init__(self, sites: np.ndarray, size: int, single: bool) -> None:
+    def __init__(self, sites: np.ndarray, size: int, precision: Precision) -> None:
         self.sites, self.size = sites[:, None], size
-        self.dtype = np.dtype(np.complex64 if single else np.complex128)
+        self.precision, self._dtype = precision, precision.dtype
         self._block = gcd(size, _BLOCK)
         self.batch = next(batch for limit, batch in _BATCHES if size <= limit)
 
     @classmethod
     def flat(cls, size: int) -> "ArrayFields":
-        return cls(np.arange(-(-size // SLOTS)), size, single=False)
+        return cls(np.arange(-(-size // SLOTS)), size, Precision.DOUBLE)
 
     def new(self, width: int) -> np.ndarray:
-        return np.empty((self.size, width), self.dtype)
+        return np.empty((self.size, width), self._dtype)
 
     def width(self, field: np.ndarray) -> int:
         return field.shape[1]
 
     def write(self, field: np.ndarray, source: Callable[[np.ndarray], None]) -> None:
         width = field.shape[1]
-        whole = np.empty((SLOTS * len(self.sites), width), self.dtype)
+        whole = np.empty((SLOTS * len(self.sites), width), self._dtype)
         source(whole.reshape(-1, SLOTS, 1, width))
         field[:] = whole[: self.size]
 
@@ -42,7 +42,7 @@ class ArrayFields(Fields):
     ) -> None:
         # Rows of many elements keep NumPy's inner loops long when the batch is narrow.
         rows = self._block if self.size > _SMALL and out.shape[1] > 1 else 1
-        factors = np.asarray(coefficients, self.dtype)
+        factors = np.asarray(coefficients, self._dtype)
         factors, shape = np.tile(factors, rows) if rows > 1 else factors, (-1, rows * out.shape[1])
         total = np.multiply(fields[0].reshape(shape), factors[0], out=out.reshape(shape))
         for factor, field in zip(factors[1:], fields[1:], strict=True):
@@ -50,7 +50,7 @@ class ArrayFields(Fields):
 
     def dots(self, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         width = pairs[0][0].shape[1]
-        if width == 1 and self.size <= _SMALL and self.dtype == complex:
+        if width == 1 and self.size <= _SMALL and self.precision is Precision.DOUBLE:
             return np.array([[np.vdot(left, right)] for left, right in pairs])
         sums = np.empty((len(pairs), width), complex)
         for i, (left, right) in enumerate(pairs):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..dirac import SPIN, STEPS
-from ..protocol import SLOTS, Costs, Hopping, Matrix
+from ..protocol import SLOTS, Costs, Form, Hopping, Matrix, Precision
 from .fields import ArrayFields
 from .links import ArrayLinks, dagger, neighbours
 from .matrix import UserMatrix
@@ -57,40 +57,40 @@ class Kernels:
         parity = np.indices(links.shape[1:5]).sum(axis=0).ravel() % 2
         self.links = links
         self.sites = {p: np.flatnonzero(parity == p) for p in (0, 1)} | {2: np.arange(parity.size)}
-        self._hops: dict[tuple[int, bool, bool], _Hop] = {}
+        self._hops: dict[tuple[int, Precision, bool], _Hop] = {}
 
-    def onto(self, part: int, single: bool, adjoint: bool) -> _Hop:
+    def onto(self, part: int, precision: Precision, adjoint: bool) -> _Hop:
         """The hop onto the even (0), the odd (1) or all (2) sites."""
-        key = part, single, adjoint
+        key = part, precision, adjoint
         if key not in self._hops:
-            links = self.links.astype(np.complex64) if single else self.links
+            links = self.links.astype(precision.dtype, copy=False)
             sources = self.sites[2 if part == 2 else 1 - part]
             self._hops[key] = _Hop(links, self.sites[part], sources, adjoint)
         return self._hops[key]
 
 
 class _HoppingMatrix(Matrix):
-    def __init__(self, hopping: "WilsonHopping", single: bool) -> None:
-        self._kernels, self._single = hopping.kernels, single
-        self._parts = (1, 0) if hopping.even_odd else (2,)
+    def __init__(self, hopping: "WilsonHopping", precision: Precision) -> None:
+        self._kernels = hopping.kernels
+        self._parts = (1, 0) if hopping.form is Form.EVEN_ODD else (2,)
         sites = self._kernels.sites
         own = sites[self._parts[-1]]
-        self.fields = ArrayFields(own, SLOTS * len(own), single)
-        self.rounding = float(np.finfo(self.fields.dtype).epsneg)
+        self.fields = ArrayFields(own, SLOTS * len(own), precision)
+        self.rounding = precision.roundoff
         self._inverse = None
         if hopping.inverse is not None:
-            inverse = hopping.inverse.astype(self.fields.dtype)
+            inverse = hopping.inverse.astype(precision.dtype)
             self._inverse = {part: inverse[sites[part]] for part in self._parts}
             self.drift = self.rounding
-        elif single:
+        elif precision is Precision.SINGLE:
             links = self._kernels.links
-            error = links.astype(np.complex64) - links
+            error = links.astype(precision.dtype) - links
             self.drift = abs(np.vdot(links, error).real) / np.vdot(links, links).real
 
     def apply(self, out: np.ndarray, field: np.ndarray) -> None:
         for part in self._parts:
             source, field = field, np.empty_like(out) if part == 1 else out
-            self._kernels.onto(part, self._single, False)(field, source)
+            self._kernels.onto(part, self.fields.precision, False)(field, source)
             if self._inverse:
                 blocks = field.reshape(-1, 12, out.shape[1])
                 blocks[:] = self._inverse[part] @ blocks
@@ -101,7 +101,7 @@ class _HoppingMatrix(Matrix):
                 blocks = field.reshape(-1, 12, out.shape[1])
                 field = (dagger(self._inverse[start]) @ blocks).reshape(out.shape)
             source, field = field, np.empty_like(out) if part == 1 else out
-            self._kernels.onto(part, self._single, True)(field, source)
+            self._kernels.onto(part, self.fields.precision, True)(field, source)
 
 
 class WilsonHopping(Hopping):
@@ -110,21 +110,21 @@ class WilsonHopping(Hopping):
     backend = "numpy"
 
     def __init__(
-        self, kernels: Kernels, even_odd: bool, inverse: np.ndarray | None, real: bool
+        self, kernels: Kernels, form: Form, inverse: np.ndarray | None, real: bool
     ) -> None:
-        self.kernels, self.even_odd, self.inverse, self.real = kernels, even_odd, inverse, real
+        self.kernels, self.form, self.inverse, self.real = kernels, form, inverse, real
         self.dims = kernels.links.shape[1:5]
         self.links = ArrayLinks(kernels.links) if inverse is None else None
-        self.has_single = True
+        self.fastest = Precision.SINGLE
         small = 40 / kernels.sites[2].size  # NumPy's overhead per call, beside a hop of this size
         self.costs = Costs(noise=0.1, step=0.1, dot=0.04, product=0.12 + small, program=200 * small)
-        self._matrix = cache(lambda single: _HoppingMatrix(self, single))
+        self._matrix = cache(lambda precision: _HoppingMatrix(self, precision))
 
-    def matrix(self, single: bool) -> Matrix:
-        return self._matrix(single)
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
+        return self._matrix(precision)
 
     def adopt(self, matrix: Any) -> Matrix:
-        return UserMatrix(matrix, self.matrix(False).fields)
+        return UserMatrix(matrix, self.matrix().fields)
 
     def equals(self, other: Hopping) -> bool:
         return self is other or (

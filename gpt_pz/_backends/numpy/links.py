@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ..dirac import GAMMA
-from ..protocol import Links, Program
+from ..protocol import Links, Precision, Program
 
 
 def neighbours(dims: tuple[int, ...], point: tuple[int, ...] | np.ndarray) -> np.ndarray:
@@ -29,10 +29,10 @@ class ArrayLinks(Links):
     def __init__(self, links: np.ndarray) -> None:
         self.links = links
 
-    def run(self, program: Program, single: bool) -> float:
+    def run(self, program: Program, precision: Precision) -> float:
         dims = self.links.shape[1:5]
         links = self.links.reshape(4, -1, 3, 3).transpose(0, 2, 3, 1)
-        registers = dict(enumerate(links.astype(np.complex64 if single else complex, order="C")))
+        registers = dict(enumerate(links.astype(precision.dtype, order="C")))
         shift = cache(lambda point: neighbours(dims, program.points[point]))
 
         def fetch(register: int, point: int, adjoint: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Dense arrays, SciPy sparse arrays and LinearOperators."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._errors import InputError
 from ..general import GeneralHopping, typical_size, without_kappa
 from ..protocol import Determinant, Fields, Matrix, Operator
 from .fields import ArrayFields
-from .scaling import equilibrate
+from .scaling import equilibrate, normalise
 
 
 def _checked(matrix: Any) -> Any:
@@ -82,17 +83,21 @@ class ArrayOperator(Operator):
     def __init__(self, matrix: Any) -> None:
         self.matrix = UserMatrix(matrix)
         self.description = f"a {self.matrix.fields.size} x {self.matrix.fields.size} matrix"
+        self._scaling = normalise
 
-    def determinants(
-        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
-    ) -> list[Determinant]:
+    def equilibrated(self) -> "ArrayOperator":
+        other = copy(self)
+        other._scaling = equilibrate
+        return other
+
+    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         without_kappa(kappas)
         matrix, size = self.matrix, self.matrix.fields.size
         if isinstance(matrix.array, LinearOperator):
             scale = typical_size(matrix)
             hopping = GeneralHopping("numpy", matrix, scale, matrix.real, UserMatrix)
             return [Determinant(hopping, 1.0, size * np.log(scale), scale=scale)]
-        scaled, constant, scale = equilibrate(matrix.array, rescale)
+        scaled, constant, scale = self._scaling(matrix.array)
         if sparse.issparse(scaled):
             identity = sparse.csr_array(sparse.identity(size))
         else:

@@ -79,13 +79,24 @@ def _scales(entries: _Entries, diagonal: np.ndarray) -> tuple[np.ndarray, np.nda
     return (*entries.swept(), False) if spread > _BADLY_SCALED else None
 
 
-def equilibrate(matrix: Any, each: bool) -> tuple[Any, complex, float]:
-    """A matrix with entries of order 1, the log det that it lacks, and the common factor taken out.
+def equilibrate(matrix: Any) -> tuple[Any, complex, float]:
+    """As `normalise`, but each row and column has a scale of its own where that helps a solver."""
+    entries = _Entries(matrix)
+    return _scaled(matrix, entries, _scales(entries, matrix.diagonal()))
 
-    Unless `each` row and column may have a scale of its own, that factor is all that is taken out.
+
+def normalise(matrix: Any) -> tuple[Any, complex, float]:
+    """Divide by a common factor, so that the entries are of order 1.
+
+    Gives the new matrix, what must be added to its log det, and the factor.
     """
-    entries, diagonal = _Entries(matrix), matrix.diagonal()
-    scales = _scales(entries, diagonal) if each else None
+    return _scaled(matrix, _Entries(matrix), None)
+
+
+def _scaled(
+    matrix: Any, entries: _Entries, scales: tuple[np.ndarray, np.ndarray, bool] | None
+) -> tuple[Any, complex, float]:
+    diagonal = matrix.diagonal()
     common = 0.0 if scales else (logsumexp(2 * entries.logs) - np.log(entries.size)) / 2
     half = np.full(entries.size, common / 2)
     left, right, turn = scales or (half, half, False)

@@ -1,6 +1,7 @@
 """The Wilson, clover and twisted-mass matrices on NumPy links."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
 from ..._su3 import check_links
 from ..dirac import GAMMA5
-from ..protocol import Determinant, Operator
+from ..protocol import Determinant, Form, Operator, Precision
 from .hopping import Kernels, WilsonHopping
 from .links import clover_term, dagger
 
@@ -42,7 +43,7 @@ class Wilson(Operator, LinearOperator):
         for direction, phase in enumerate(phases):
             np.moveaxis(links[direction], direction, 0)[-1] *= phase
         self._kernels = Kernels(links)
-        self._dims = links.shape[1:5]
+        self._dims, self._form = links.shape[1:5], Form.FULL
         self.description = f"a NumPy Wilson operator on {'x'.join(map(str, self._dims))}"
         LinearOperator.__init__(self, complex, (12 * int(np.prod(self._dims)),) * 2)
 
@@ -53,14 +54,16 @@ class Wilson(Operator, LinearOperator):
             return block + 2 * kappa * self._clover
         return np.broadcast_to(block, (self.shape[0] // 12, 12, 12))
 
-    def determinants(
-        self, kappas: Sequence[float] | None, even_odd: bool, rescale: bool
-    ) -> list[Determinant]:
-        kappas = kappas or [self._kappa]
-        even_odd = even_odd and not any(extent % 2 for extent in self._dims)
-        power = 2 if even_odd else 1
+    def even_odd(self) -> "Wilson":
+        other = copy(self)
+        if not any(extent % 2 for extent in self._dims):
+            other._form = Form.EVEN_ODD
+        return other
+
+    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
+        kappas, power = kappas or [self._kappa], self._form.steps
         if not (self._csw or self._mu):
-            hopping = WilsonHopping(self._kernels, even_odd, None, real=True)
+            hopping = WilsonHopping(self._kernels, self._form, None, real=True)
             return [Determinant(hopping, kappa**power) for kappa in kappas]
         determinants = []
         for kappa in kappas:
@@ -69,14 +72,16 @@ class Wilson(Operator, LinearOperator):
             if not np.isfinite(logs).all():
                 raise SpectrumError(f"the clover term is singular at kappa = {kappa}")
             phase = np.angle(signs).sum() if self._mu else np.pi * (np.sum(signs.real < 0) % 2)
-            hopping = WilsonHopping(self._kernels, even_odd, np.linalg.inv(diagonal), not self._mu)
+            hopping = WilsonHopping(
+                self._kernels, self._form, np.linalg.inv(diagonal), not self._mu
+            )
             determinants.append(Determinant(hopping, kappa**power, complex(logs.sum(), phase)))
         return determinants
 
     def _multiply(self, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
         vectors = np.ascontiguousarray(vectors, complex)
         hopped = np.empty_like(vectors)
-        self._kernels.onto(2, False, adjoint)(hopped, vectors)
+        self._kernels.onto(2, Precision.DOUBLE, adjoint)(hopped, vectors)
         if self._csw or self._mu:
             diagonal = self._diagonal(self._kappa)
             blocks = vectors.reshape(len(diagonal), 12, -1)
@@ -112,18 +117,17 @@ class Wilson(Operator, LinearOperator):
         )
 
 
+@checks.naming_typos
 def wilson(
     U: np.ndarray,
     kappa: float,
     boundary_phases: Sequence[complex] = (1, 1, 1, -1),
     csw: float = 0.0,
     mu: float = 0.0,
-    **unknown: Any,
 ) -> Wilson:
     """The Wilson matrix M = 1 - κD on a copy of the links U[mu, x, y, z, t, a, b].
 
     With `csw` or `mu` it is 2κ times GPT's `wilson_clover` or `wilson_twisted_mass`.
     It is a SciPy `LinearOperator`, and also has `toarray()` and `G5M`.
     """
-    checks.known_options(unknown, ["kappa", "boundary_phases", "csw", "mu"])
     return Wilson(U, kappa, boundary_phases, csw, mu)

@@ -1,93 +1,100 @@
-"""The systematic error: measuring it, keeping it small, and warning where it is not."""
+"""The systematic error: how large it is, what keeps it small, and the warning where it is not."""
 
-import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import BiasWarning, SpectrumError
+from ..._backends.protocol import Precision
+from ..._errors import BiasWarning, SpectrumError, warn
 from ..logarithm.pade_sample import PadeZ2
-from ..run.state import Group
-from ..subtraction.scheme import Design
+from ..logarithm.sample import Accuracy, Logarithm
+from ..options import Options
+from ..problem import Problem
+from ..subtraction.scheme import Data
 
 _AIM, _SOLVER_LIMIT, _ROUNDING_LIMIT = 1 / 50, 1 / 15, 1 / 15
-"""As shares of the statistical error. Together they stay under a fifth of it."""
+"""As fractions of the statistical error. Together they stay under a fifth of it."""
+
+
+class Parts(NamedTuple):
+    """The three systematic errors of each output."""
+
+    pade: np.ndarray
+    """The distance from a far finer approximant, on the same noise."""
+    solver: np.ndarray
+    rounding: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.pade + self.solver + self.rounding
 
 
 class Bias:
-    def __init__(self, design: Design, outputs: np.ndarray) -> None:
-        self._design, self._outputs = design, outputs
-        self._state, self._options = design.state, design.options
-        self._floor = 16 * np.finfo(float).eps * design.fields.size * abs(outputs).sum(axis=1).max()
+    """The systematic errors of a problem's outputs."""
 
-    def _rounding(self) -> np.ndarray:
-        design = self._design
-        sizes = np.concatenate([log.rounding_bias(self._state.single) for log in design.logarithms])
-        constants = [abs(d.constant) for system in design.systems for d in system.determinants]
-        return abs(self._outputs) @ (sizes + 8 * np.finfo(float).eps * np.array(constants))
+    def __init__(
+        self, problem: Problem, logarithms: Sequence[Logarithm], options: Options, size: int
+    ) -> None:
+        """`size` is the dimension of A."""
+        self._problem, self._logarithms, self._options = problem, logarithms, options
+        self._leverage = abs(problem.outputs).sum(axis=1).max()
+        """By how much the outputs can magnify an error of one sample."""
+        self._floor = 16 * np.finfo(float).eps * size * self._leverage
+        """What double precision itself leaves."""
 
-    def _measured(self, groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray]:
-        """The Padé error, against a far finer approximant on the same noise, and the solver's."""
-        solves = np.concatenate([group.solves[: group.done] for group in groups if group.solved])
-        _, approximation, solver = solves.mean(axis=0)
-        return abs(self._outputs @ approximation), abs(self._outputs) @ solver.real
+    def _rounding(self, precision: Precision) -> np.ndarray:
+        traces = np.concatenate([log.rounding_bias(precision) for log in self._logarithms])
+        constants = 8 * np.finfo(float).eps * abs(self._problem.constants)
+        return abs(self._problem.outputs) @ (traces + constants)
 
-    def total(self, groups: Sequence[Group]) -> np.ndarray:
-        return sum(self._measured(groups)) + self._rounding()
+    def parts(self, data: Data) -> Parts:
+        solves = np.concatenate([group.solves for group in data.groups if group.solved])
+        _, pade, solver = solves.mean(axis=0)
+        outputs = self._problem.outputs
+        return Parts(
+            abs(outputs @ pade), abs(outputs) @ solver.real, self._rounding(data.precision)
+        )
 
-    def aim(self, error: float | None) -> None:
-        """Set the tolerance and the precision of the noises to come."""
-        if error is None:
-            return
-        state, spread = self._state, abs(self._outputs).sum(axis=1).max()
-        state.tolerance = min(state.tolerance, max(_AIM * error, self._floor) / (spread or 1))
-        too_coarse = state.single and self._rounding().max() > _ROUNDING_LIMIT * error > 0
-        if too_coarse and self._options.precision == "auto":
-            state.single = False
-            state.traces[:] = [{} for _ in state.traces]
-            for group in state.groups:
-                group.done = 0
-
-    def refine(self, error: float) -> bool:
-        """Aim at this error, and say whether noises so far must be measured again to reach it."""
-        state, before = self._state, self._state.tolerance
-        solver = self._measured(state.groups)[1].max()
-        error = min(error, self._options.error or error)
-        self.aim(error)
+    def accuracy_for(self, error: float, present: Accuracy) -> Accuracy:
+        """The accuracy that samples need beside this statistical error, and at least `present`."""
+        precision, tolerance = present
+        tolerance = min(tolerance, max(_AIM * error, self._floor) / (self._leverage or 1))
         if (
-            solver > _SOLVER_LIMIT * error
-            and state.tolerance < before
-            and not self._options.tolerance
+            precision is Precision.SINGLE
+            and self._options.precision == "auto"
+            and self._rounding(precision).max() > _ROUNDING_LIMIT * error > 0
         ):
-            for group in state.groups:
-                group.done *= not group.solved
-        return state.done < state.planned
+            precision = Precision.DOUBLE
+        return Accuracy(precision, tolerance)
 
-    def judge(self, errors: Sequence[float]) -> None:
+    def solves_too_coarse(self, data: Data, error: float) -> bool:
+        """Whether the solves so far would show beside this error, and may be done more finely."""
+        return not self._options.tolerance and self.parts(data).solver.max() > _SOLVER_LIMIT * error
+
+    def judge(self, data: Data, errors: Sequence[float] | np.ndarray) -> None:
         """Warn if the bias of an output exceeds its statistical error, and say what to change."""
-        options, logarithm = self._options, self._design.logarithms[0]
-        parts = np.array([*self._measured(self._state.groups), self._rounding()])
-        for error, (pade, solver, rounding) in zip(errors, parts.T, strict=True):
+        for error, pade, solver, rounding in zip(errors, *self.parts(data), strict=True):
             bias = pade + solver + rounding
-            if bias <= max(error, 1e4 * self._floor) or error == 0 == pade:
-                continue
-            if pade >= max(solver, rounding) and isinstance(logarithm, PadeZ2):
-                used, best = logarithm.approximant, logarithm.best
-                if used == best and pade > 1e-3:
-                    raise SpectrumError("an eigenvalue lies on or next to the branch cut")
-                scale = logarithm.system.determinants[0].scale
-                advice = (
-                    f"the Padé approximant of order {used.order} at z0 = {used.z0 * scale:.3g} is "
-                    f"too coarse for this spectrum. Use order={best.order} and "
-                    f"z0={best.z0 * scale:.3g}, or method='auto' without either"
+            if bias > max(error, 1e4 * self._floor) and not error == 0 == pade:
+                return warn(
+                    f"the bias, about {bias:.2g}, exceeds the statistical error {error:.2g}: "
+                    + self._advice(pade, solver, rounding),
+                    BiasWarning,
                 )
-            elif solver >= rounding and options.tolerance:
-                advice = "the solver stops too early. Lower tolerance, or leave it out"
-            else:
-                advice = "that is rounding. Use precision='double' and a double-precision operator"
-            warnings.warn(
-                f"the bias, about {bias:.2g}, exceeds the statistical error {error:.2g}: {advice}",
-                BiasWarning,
-                stacklevel=4,
+
+    def _advice(self, pade: float, solver: float, rounding: float) -> str:
+        logarithm = self._logarithms[0]
+        if pade >= max(solver, rounding) and isinstance(logarithm, PadeZ2):
+            used, best = logarithm.approximant, logarithm.pilot.approximant
+            if used == best and pade > 1e-3:
+                raise SpectrumError("an eigenvalue lies on or next to the branch cut")
+            scale = logarithm.family.determinants[0].scale
+            return (
+                f"the Padé approximant of order {used.order} at z0 = {used.z0 * scale:.3g} is "
+                f"too coarse for this spectrum. Use order={best.order} and "
+                f"z0={best.z0 * scale:.3g}, or method='auto' without either"
             )
-            return
+        if solver >= rounding and self._options.tolerance:
+            return "the solver stops too early. Lower tolerance, or leave it out"
+        return "that is rounding. Use precision='double' and a double-precision operator"

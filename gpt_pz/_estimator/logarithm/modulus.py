@@ -8,12 +8,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..._backends.protocol import Field, Matrix
+from ..._backends.protocol import Field, Matrix, Precision
 from ..._errors import ConvergenceError, SpectrumError
 from ..noise import Noise
 from ..solvers.arnoldi import arnoldi, lanczos_matrix
+from ..solvers.fallback import DEFAULT_MAXITER
 from ..solvers.krylov import Krylov
-from .sample import DEFAULT_MAXITER, Accuracy, Logarithm
+from .pilot import ModulusPilot
+from .sample import Accuracy, Logarithm
 
 _LONGEST_RESIDUAL = 0.02
 _LARGEST_CONDITION = 1e13
@@ -47,17 +49,19 @@ def _gauss_rule(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray, fl
     return nodes, (norm * vectors[0]) ** 2, residual
 
 
-class _Modulus(Logarithm):
+class _Modulus(Logarithm[ModulusPilot]):
+    """Samples of Tr log(M† M) / 2. The pilot finds the ends of the spectrum of M† M."""
+
     def _start(self, noise: Noise, indices: Sequence[int], x: float, keep: int) -> Krylov:
         # M† M squares the condition number, so single precision is not used.
-        matrix = _Normal(self.system.matrix(False), x, len(indices))
+        matrix = _Normal(self.family.matrix(), x, len(indices))
         return Krylov(matrix, noise.draw(matrix.fields, indices), keep)
 
     def _rules(self, noise: Noise, indices: Sequence[int], x: float) -> Iterator[list]:
         """The Gauss rules of these noises, for ever longer Lanczos sequences."""
         krylov = self._start(noise, indices, x, keep=2)
         krylov.measure()
-        step, limit = arnoldi(krylov, real=True), self.options.maxiter or DEFAULT_MAXITER
+        step, limit = arnoldi(krylov, real=True), self.settings.maxiter or DEFAULT_MAXITER
         while (taken := len(krylov.steps)) < limit:
             for _ in range(min(limit - taken, 4 + taken // 6)):
                 step()
@@ -67,32 +71,33 @@ class _Modulus(Logarithm):
             "nearly so (a larger maxiter may help)"
         )
 
-    def _explore(self, noise: Noise, single: bool) -> dict:
+    def _explore(self, noise: Noise, precision: Precision) -> ModulusPilot:
         found = []
-        for x in self.system.xs:
+        for x in self.family.xs:
             for [(nodes, weights, residual)] in self._rules(noise, [0], x):
                 if residual < _LONGEST_RESIDUAL:  # no eigenvalue is hidden below the nodes
                     found.append([nodes[0], nodes[-1], weights @ nodes**-0.5])
                     break
         lowest, highest, inverse = np.transpose(found)
-        return {"lowest": lowest, "highest": highest, "inverse": inverse}
+        return ModulusPilot(inverse, self.family.hops, lowest, highest)
 
-    def rounding_bias(self, single: bool) -> np.ndarray:
-        rounding = self.system.matrix(False).rounding
+    def rounding_bias(self, precision: Precision) -> np.ndarray:
+        rounding = self.family.matrix().rounding
         return (
-            super().rounding_bias(False) + rounding * self.pilot["highest"] / self.pilot["lowest"]
+            super().rounding_bias(Precision.DOUBLE)
+            + rounding * self.pilot.highest / self.pilot.lowest
         )
 
     def _tolerance(self, accuracy: Accuracy) -> float:
-        return max(min(accuracy.tolerance, 1e-3), 4 * self.rounding_bias(False).max())
+        return max(min(accuracy.tolerance, 1e-3), 4 * self.rounding_bias(Precision.DOUBLE).max())
 
 
 class Lanczos(_Modulus):
     """Gauss quadrature, whose error falls monotonically and about geometrically."""
 
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
-        samples = np.zeros((3, len(self.system.xs), len(indices)), complex)
-        for i, x in enumerate(self.system.xs):
+        samples = np.zeros((3, len(self.family.xs), len(indices)), complex)
+        for i, x in enumerate(self.family.xs):
             before = np.full(len(indices), np.inf)
             for rules in self._rules(self.noise, indices, x):
                 values = np.array([weights @ np.log(nodes) / 2 for nodes, weights, _ in rules])
@@ -109,10 +114,11 @@ class Chebyshev(_Modulus):
     """The Chebyshev series on an interval that holds the pilot's nodes with room to spare."""
 
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
-        samples = np.zeros((3, len(self.system.xs), len(indices)), complex)
-        for i, x in enumerate(self.system.xs):
-            low, high = self.pilot["lowest"][i] * 0.7, self.pilot["highest"][i] * 1.05
+        samples = np.zeros((3, len(self.family.xs), len(indices)), complex)
+        for i, x in enumerate(self.family.xs):
+            low, high = self.pilot.lowest[i] * 0.7, self.pilot.highest[i] * 1.05
             ratio = (np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low))
+            # log z = 2 constant - 2 Σ (-ratio)ⁿ T_n / n, with T_n taken on [low, high].
             constant = np.log((np.sqrt(high) + np.sqrt(low)) / 2)
             moments = self._moments(indices, x, low, high, ratio, self._tolerance(accuracy))
             n = np.arange(1, len(moments))
@@ -127,7 +133,7 @@ class Chebyshev(_Modulus):
         krylov = self._start(self.noise, indices, x, keep=2)
         row = np.tile([[-1], [-2 * (high + low) / (high - low)], [4 / (high - low)]], len(indices))
         moments = [krylov.dots([(krylov.source, krylov.source)])[0].real]
-        for taken in range(self.options.maxiter or DEFAULT_MAXITER):
+        for taken in range(self.settings.maxiter or DEFAULT_MAXITER):
             krylov.multiply()
             krylov.push(row if taken else row[1:] / 2)
             older, newer = krylov.vectors

@@ -1,40 +1,65 @@
-"""What a method must supply: η† log(1 - x A) η for single noise vectors."""
+"""What every method supplies: η† log(1 - x A) η for single noise vectors η."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..family import System
+from ..._backends.protocol import Precision
+from ..family import Family
 from ..noise import Noise
-from ..options import Options
+from ..solvers.fallback import Algorithm
+from .pilot import Pilot
 
-DEFAULT_MAXITER = 10_000
+P = TypeVar("P", bound=Pilot)
 
 
 class Accuracy(NamedTuple):
-    single: bool
-    tolerance: float
-    """The absolute error allowed in one sample."""
+    """How finely a sample is computed."""
+
+    precision: Precision = Precision.DOUBLE
+    tolerance: float = np.inf
+    """The absolute error that the solver may leave in one sample."""
 
 
-class Logarithm(ABC):
-    """Its `pilot` holds all that it has learnt about the spectrum, as plain numbers and arrays."""
+@dataclass(frozen=True)
+class Settings:
+    """What the user and the method have fixed about a sample. None leaves a choice to the pilot.
 
-    def __init__(self, system: System, options: Options, pilot: dict, single: bool) -> None:
-        self.system, self.options = system, options
-        self.noise = Noise(options.seed, kind=options.noise)
-        self.pilot = pilot or self._explore(Noise(options.seed, "pilot"), single)
-        self.pilot.setdefault("hops", system.hops)  # about what one sample takes
+    The names are those of the options of `pade_z2`.
+    """
+
+    seed: int | str = 0
+    noise: str = "z2"
+    order: int | None = None
+    z0: complex | None = None
+    tolerance: float | None = None
+    maxiter: int | None = None
+    relax: float = 1.0
+    solver: Algorithm = Algorithm.ARNOLDI
+    """The first one to try."""
+
+
+class Logarithm(ABC, Generic[P]):
+    """Samples of Tr log(1 - x A), for all the x of a family at once."""
+
+    def __init__(
+        self, family: Family, settings: Settings, precision: Precision, pilot: P | None = None
+    ) -> None:
+        """Without the `pilot` of an earlier run, it makes its own, starting in this precision."""
+        self.family, self.settings = family, settings
+        self.noise = Noise(settings.seed, kind=settings.noise)
+        self.pilot: P = pilot or self._explore(Noise(settings.seed, "pilot"), precision)
 
     @abstractmethod
-    def _explore(self, noise: Noise, single: bool) -> dict:
-        """The pilot run. It sets at least `inverse`, which is η† (1 - x A)⁻¹ η for each x."""
+    def _explore(self, noise: Noise, precision: Precision) -> P:
+        """Solve for the first vector of this noise, and say what that shows of the spectrum."""
 
     @abstractmethod
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
-        """[value, error of the approximation, error of the solver] for each x and each noise."""
+        """An array [3, x, noise]: the value, the error of the approximation, and the solver's."""
 
     @property
     def real(self) -> bool:
@@ -43,15 +68,15 @@ class Logarithm(ABC):
 
     def series(self, power: int) -> np.ndarray:
         """The coefficient of A^power in the hopping expansion, for each x."""
-        return -(self.system.xs**power) / power
+        return -(self.family.xs**power) / power
 
-    def rounding_bias(self, single: bool) -> np.ndarray:
-        """What finite precision does to the trace, for each x.
+    def rounding_bias(self, precision: Precision) -> np.ndarray:
+        """How far this precision may move the trace, for each x.
 
         A change δ of the matrix changes it by Tr M⁻¹ δ. Independent roundoffs add up as √N, while
         a drift of all entries is extensive. So are the roundoffs of the sums in double precision.
         """
-        matrix = self.system.matrix(single)
-        size, inverse = matrix.fields.size, self.pilot["inverse"]
+        matrix = self.family.matrix(precision)
+        size, inverse = matrix.fields.size, self.pilot.inverse
         scattered = 4 * matrix.rounding * np.maximum(abs(inverse), size) / np.sqrt(size)
         return scattered + 2 * matrix.drift * abs(inverse - size) + 16 * np.finfo(float).eps * size

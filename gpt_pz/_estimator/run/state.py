@@ -1,45 +1,113 @@
-"""What a run has measured so far. This is all that a checkpoint needs to hold."""
+"""All that a run has found so far. Only the methods of `State` change it."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..logarithm.pilot import Pilot
+from ..logarithm.sample import Accuracy
+from ..options import Goal
+from ..subtraction.scheme import Data, Group, Measurements, Request
 
-@dataclass
-class Group:
-    """The noises start, start + 1, ..., which are all measured in the same way."""
+
+@dataclass(eq=False)
+class Job:
+    """The noises start, start + 1, ... of one request, of which the first `done` are measured."""
 
     start: int
-    count: int
-    depth: int
-    """The moments 0 to `depth` are measured."""
-    solved: bool
-    """Whether the logarithm itself is too."""
+    request: Request
     moments: np.ndarray
-    """[noise, system, moment]"""
     solves: np.ndarray
-    """[noise, (value, error of the approximation, error of the solver), determinant]"""
+    """As in `Measurements`, with room for all the noises."""
     done: int = 0
 
+    @property
+    def count(self) -> int:
+        return len(self.moments)
 
-@dataclass
+    @property
+    def group(self) -> Group:
+        """The part that is measured."""
+        rows = slice(self.done)
+        return Group(self.moments[rows], self.solves[rows], self.request.depth, self.request.solved)
+
+
+@dataclass(eq=False)
 class State:
-    pilots: list[dict] = field(default_factory=list)
-    traces: list[dict[int, complex]] = field(default_factory=list)
-    groups: list[Group] = field(default_factory=list)
+    """It is all that a checkpoint needs to hold."""
+
+    pilots: Sequence[Pilot]
+    accuracy: Accuracy
+    goal: Goal
+    """What the unfinished jobs were planned for."""
+    traces: list[dict[int, complex]]
+    """Tr Aⁿ by n, for each family."""
+    jobs: list[Job] = field(default_factory=list)
     first_round: int = 0
-    """How many of the groups are the first round."""
-    goal: list = field(default_factory=list)
-    """The error and the number of noises that the unfinished groups were planned for."""
-    single: bool = False
-    tolerance: float = float("inf")
+    """How many of the jobs are the first round."""
     hops: int = 0
     seconds: float = 0.0
+    """What has been spent, earlier runs of the same checkpoint included."""
 
     @property
     def done(self) -> int:
-        return sum(group.done for group in self.groups)
+        """How many noises are measured."""
+        return sum(job.done for job in self.jobs)
 
     @property
     def planned(self) -> int:
-        return sum(group.count for group in self.groups)
+        return sum(job.count for job in self.jobs)
+
+    def data(self, powers: Sequence[int]) -> Data:
+        """The measurements, for an estimate in which these powers of A count as exact."""
+        return Data([job.group for job in self.jobs], powers, self.traces, self.accuracy.precision)
+
+    def unfinished(self) -> Iterator[Job]:
+        """The first job that has noises left, again and again until none has."""
+        for job in self.jobs:
+            while job.done < job.count:
+                yield job
+
+    def schedule(self, requests: Sequence[Request], determinants: int) -> None:
+        """Add a round of jobs, on noises that no earlier job has."""
+        for request in requests:
+            count = int(np.ceil(request.noises))
+            moments = np.zeros((count, len(self.traces), request.depth + 1), complex)
+            solves = np.zeros((count, 3, determinants * request.solved), complex)
+            self.jobs.append(Job(self.planned, request, moments, solves))
+        self.first_round = self.first_round or len(self.jobs)
+
+    def record(self, job: Job, found: Measurements) -> None:
+        """Keep the measurements of a job's next noises."""
+        rows = slice(job.done, job.done + len(found.moments))
+        job.moments[rows], job.solves[rows], job.done = found.moments, found.solves, rows.stop
+
+    def learn(self, family: int, traces: dict[int, complex]) -> None:
+        """Keep more exact traces of the family with this number."""
+        self.traces[family] |= traces
+
+    def refine(self, accuracy: Accuracy, solve_again: bool = False) -> None:
+        """Go on at this accuracy. Another precision drops all traces and measurements."""
+        start_again = accuracy.precision is not self.accuracy.precision
+        solve_again &= accuracy.tolerance < self.accuracy.tolerance
+        self.accuracy = accuracy
+        if start_again:
+            self.traces = [{} for _ in self.traces]
+        for job in self.jobs:
+            if start_again or (solve_again and job.request.solved):
+                job.done = 0
+
+    def adopt(self, goal: Goal) -> None:
+        """Drop what was planned for another goal and not begun. The first round serves any."""
+        if goal != self.goal:
+            while len(self.jobs) > self.first_round and not self.jobs[-1].done:
+                self.jobs.pop()
+            if len(self.jobs) > self.first_round:
+                last = self.jobs[-1]
+                last.moments, last.solves = last.moments[: last.done], last.solves[: last.done]
+        self.goal = goal
+
+    def spend(self, hops: int, seconds: float) -> None:
+        self.hops += hops
+        self.seconds += seconds

@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 def require_finite(values: np.ndarray) -> np.ndarray:
-    """Call this on global sums only, so that all ranks stop together."""
+    """The values, if they are finite. Pass only global sums, so that all ranks stop together."""
     if not np.isfinite(values).all():
         raise ConvergenceError("a solve broke down: the operator gave values that are not finite")
     return values
@@ -40,20 +40,27 @@ def divide(numerator: np.ndarray | float, denominator: np.ndarray, otherwise: fl
 
 
 class Krylov:
+    """The vectors v_n = Φ_n(A) η for a batch of noises η, of which the last `keep` are held."""
+
     def __init__(self, matrix: Matrix, source: Field, keep: int = WINDOW) -> None:
         self.matrix, self.fields, self.source, self.keep = matrix, matrix.fields, source, keep
         self.width = self.fields.width(source)
         self.image = self.fields.new(self.width)
+        """Room for A times a vector."""
         self._spare: list[Field] = []
         self.vectors = [source]
         self.steps: list[Step] = []
         self.overlaps: list[np.ndarray] = []
+        """η† v_n for every n so far."""
         self.squares: list[np.ndarray] = []
+        """v_n† v_n for every n so far."""
 
     def dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
+        """a† b for each pair, over all processes."""
         return require_finite(self.fields.summed_dots(pairs))
 
     def multiply(self) -> Field:
+        """Put A times the newest vector into `image`, and return that."""
         self.matrix.apply(self.image, self.vectors[-1])
         return self.image
 
@@ -70,13 +77,16 @@ class Krylov:
     def advance(self, step: Step) -> None:
         """Take a step whose A w is in `image`."""
         # The record holds the coefficients as the fields' precision rounds them.
-        coefficients = np.concatenate([step.back, step.gain[None]], dtype=self.fields.dtype)
+        coefficients = np.concatenate(
+            [step.back, step.gain[None]], dtype=self.fields.precision.dtype
+        )
         coefficients = coefficients.astype(complex)
         self.push(coefficients)
         self.steps.append(Step(coefficients[-1], coefficients[:-1], step.mix))
         self.measure()
 
     def measure(self) -> None:
+        """Record the overlap and the square of the newest vector."""
         overlap, square = self.dots(self._pairs())
         self.overlaps.append(overlap.conj())
         self.squares.append(square.real)
@@ -86,14 +96,14 @@ class Krylov:
 
         Gives the square of each vector's norm. It is for the caller to see that they are finite.
         """
-        shares = [self.fields.dots(self._pairs())]
+        local = [self.fields.dots(self._pairs())]
         for row in recurrence:
             coefficients = np.repeat(row[:, None], self.width, axis=1)
             self.multiply()
             self.push(coefficients)
             self.steps.append(Step(coefficients[-1], coefficients[:-1]))
-            shares.append(self.fields.dots(self._pairs()))
-        sums = self.fields.total(np.array(shares))
+            local.append(self.fields.dots(self._pairs()))
+        sums = self.fields.total(np.array(local))
         self.overlaps, self.squares = list(sums[:, 0].conj()), list(sums[:, 1].real)
         return sums[:, 1].real
 

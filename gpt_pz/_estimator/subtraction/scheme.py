@@ -1,4 +1,8 @@
-"""A way to spend noises: `subtraction` is the paper's, and `levels` the fast one."""
+"""The three jobs of a way to spend noises: measuring, statistics and planning.
+
+`fitted` is the paper's way, and `multilevel` the fast one. None of the three holds anything that
+changes during a run: each is given the `Data` so far, and returns what follows from them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -6,105 +10,147 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends.protocol import Precision
 from ..errors.jackknife import Estimate, standard_error
-from ..logarithm.sample import Accuracy, Logarithm
-from ..options import Options
-from ..run.state import Group, State
-from ..traces import routes as traces
+from ..logarithm.sample import Accuracy
 
 
 class Request(NamedTuple):
-    """So many noises, measured as a `Group` says."""
+    """So many noises, each to be measured in the same way."""
 
     noises: float
     depth: int
+    """The moments 0 to `depth` are measured."""
     solved: bool
+    """Whether the logarithm itself is measured too, by a full solve."""
+
+
+class Measurements(NamedTuple):
+    """What some noises gave."""
+
+    moments: np.ndarray
+    """[noise, family, moment]"""
+    solves: np.ndarray
+    """[noise, (value, error of the approximation, error of the solver), determinant]
+
+    It has no determinants for noises that were not solved.
+    """
+
+
+class Group(NamedTuple):
+    """The measurements of noises that were all measured in the same way. See `Measurements`."""
+
+    moments: np.ndarray
+    solves: np.ndarray
+    depth: int
+    solved: bool
+
+    @property
+    def noises(self) -> int:
+        return len(self.moments)
+
+
+class Data(NamedTuple):
+    """All that an estimate is made from."""
+
+    groups: Sequence[Group]
+    powers: Sequence[int]
+    """The powers of A that count as exact."""
+    traces: Sequence[dict[int, complex]]
+    """Tr Aⁿ by n, for each family. Planning may look ahead to powers that are not yet here."""
+    precision: Precision
+    """That of the measurements."""
+
+    @property
+    def noises(self) -> int:
+        return sum(group.noises for group in self.groups)
 
 
 class Stage(NamedTuple):
-    """The estimate with the subtraction carried only this far."""
+    """The estimate with the subtraction carried only as far as `order`."""
 
     order: int | str
     estimate: Estimate
     coefficients: list[dict]
+    """The fitted λ of each output, by order."""
 
 
-class Design(ABC):
-    """`outputs[o, d]` says how much of determinant d is in output o."""
-
-    powers: Sequence[int]
-    """The powers of A whose exact traces it uses."""
-
-    def __init__(self, logarithms: Sequence[Logarithm], options: Options, state: State) -> None:
-        self.logarithms, self.options, self.state = logarithms, options, state
-        self.systems = [logarithm.system for logarithm in logarithms]
-        self.real = all(logarithm.real for logarithm in logarithms)
-        self.owners = np.repeat(range(len(self.systems)), [len(s.xs) for s in self.systems])
-        self.fields = self.systems[0].matrix(state.single).fields
-
-    def trace_cost(self, power: int) -> float:
-        return sum(traces.cost(system.hopping, power) for system in self.systems)
-
-    def learn(self) -> None:
-        """See that the exact traces of `powers` are in the state."""
-        for system, known in zip(self.systems, self.state.traces, strict=True):
-            missing = [power for power in self.powers if power not in known]
-            known |= traces.exact(system, missing, self.state.single)
-
-    def per_system(self, outputs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """From values[determinant, n] to [output, system, n]."""
-        members = self.owners == np.arange(len(self.systems))[:, None]
-        return np.einsum("od,sd,dn->osn", outputs, members, values)
+class Sampler(ABC):
+    """Measuring: the only job that touches the lattice."""
 
     @abstractmethod
-    def first_round(self, limit: int | None) -> list[Request]:
-        """Enough noises to plan the rest by, and at most `limit`."""
+    def batch(self, request: Request) -> int:
+        """How many noises of this kind to measure between two chances to stop."""
 
     @abstractmethod
-    def prepare(self, groups: Sequence[Group], outputs: np.ndarray) -> None:
-        """Settle which exact traces pay for the goal."""
+    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
+        """Measure the noises with these numbers, in the way that the request says."""
+
+
+class Statistics(ABC):
+    """From measurements to estimates. `outputs[o, d]` is the weight of log det d in output o."""
+
+    real: bool
+    """Whether the traces are known to be real, so that only real parts are kept."""
 
     @abstractmethod
-    def deviations(self, groups: Sequence[Group], outputs: np.ndarray) -> np.ndarray:
-        """Those of the estimate as it stands. See `Estimate`."""
+    def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The jackknife deviations of the best estimate, as [noise, output]."""
 
-    def worst(self, groups: Sequence[Group], outputs: np.ndarray) -> np.ndarray:
-        """The real deviations of the output with the largest error."""
-        return max(self.deviations(groups, outputs).real.T, key=standard_error)
-
-    @abstractmethod
-    def next_round(
-        self, groups: Sequence[Group], outputs: np.ndarray, share: float, afresh: bool = False
-    ) -> tuple[list[Request], float]:
-        """What `share` of the goal needs beyond `groups`, or without them, and its error."""
+    def worst_deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The real deviations of the output that has the largest error."""
+        return max(self.deviations(data, outputs).real.T, key=standard_error)
 
     @abstractmethod
-    def hops(self, request: Request) -> float:
-        """About how many hops it takes."""
-
-    @abstractmethod
-    def batch(self, group: Group) -> int:
-        """How many noises to measure at once."""
-
-    @abstractmethod
-    def measure(
-        self, group: Group, indices: range, accuracy: Accuracy
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The group's `moments` and `solves` for these noises."""
-
-    @abstractmethod
-    def stages(self, groups: Sequence[Group], outputs: np.ndarray) -> list[Stage]: ...
+    def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
+        """The estimates of Tr log(1 - x A) at each order of subtraction. The last is the best."""
 
     @abstractmethod
     def corrections(
-        self,
-        first: Sequence[Group],
-        later: Sequence[Group],
-        means: Sequence[Request],
-        outputs: np.ndarray,
+        self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A centre from `first` alone, and a term for each later noise.
+        """A centre for each output from `first` alone, and terms [noise, output] from `later`.
 
         If `later` has the counts of `means` on average, the centre plus the sum of the terms has
         the exact value as its mean, whatever `first` holds.
         """
+
+
+class Plan(NamedTuple):
+    requests: list[Request]
+    error: float
+    """The largest error that is expected once they are measured."""
+
+
+class Planner(ABC):
+    """What to measure next, to reach the goal in the least time."""
+
+    @abstractmethod
+    def first_round(self) -> list[Request]:
+        """Enough noises to plan the rest by, and no more than the goal allows."""
+
+    @abstractmethod
+    def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
+        """The powers of A that count as exact in any case, given the traces that are known."""
+
+    def best_powers(self, data: Data) -> Sequence[int]:
+        """The powers of A whose exact traces pay for the goal."""
+        return data.powers
+
+    @abstractmethod
+    def continuation(self, data: Data, fraction: float) -> Plan:
+        """What must be added to `data` to do this fraction of all the work that the goal needs."""
+
+    @abstractmethod
+    def fresh_start(self, data: Data) -> Plan:
+        """What reaches the goal on its own, if `data` only tell how large the variances are."""
+
+    @abstractmethod
+    def hops(self, request: Request) -> float:
+        """About how many hops a request takes."""
+
+
+class Scheme(NamedTuple):
+    sampler: Sampler
+    statistics: Statistics
+    planner: Planner

@@ -9,11 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._backends.protocol import SLOTS, Matrix
+from ..._backends.protocol import SLOTS, Form, Matrix
+from ..powers import local_moments
 
 
 @lru_cache(maxsize=32)
-def colouring(dims: tuple[int, ...], distance: int, even_only: bool) -> np.ndarray:
+def colouring(dims: tuple[int, ...], distance: int, form: Form) -> np.ndarray:
     """Colours on a cell that tiles the lattice, or -1 on the sites that are left out.
 
     The colours are the cosets of a sublattice, which grows by its shortest allowed vector.
@@ -26,7 +27,7 @@ def colouring(dims: tuple[int, ...], distance: int, even_only: bool) -> np.ndarr
     ]
     sites = np.indices(cell).reshape(4, -1).T
     lengths = np.minimum(sites, cell - sites).sum(axis=1)
-    wanted = sites.sum(axis=1) % 2 == 0 if even_only else np.ones(len(sites), bool)
+    wanted = sites.sum(axis=1) % 2 == 0 if form is Form.EVEN_ODD else np.ones(len(sites), bool)
     labels = np.arange(len(sites))  # the first site of each coset
     near = lengths <= distance  # the sites within that distance of the sublattice
     while True:
@@ -51,14 +52,10 @@ def probe(matrix: Matrix, dims: Sequence[int], colours: np.ndarray, highest: int
     coordinates = np.unravel_index(fields.sites, dims)
     local = colours[tuple(x % n for x, n in zip(coordinates, colours.shape, strict=True))]
     labels = (SLOTS * local[:, None] + np.arange(SLOTS)[:, None])[..., None]
-    count, shares = SLOTS * (colours.max() + 1), np.zeros(highest, complex)
+    count, sums = SLOTS * (colours.max() + 1), np.zeros(highest, complex)
     for start in range(0, count, fields.batch):
         chosen = np.arange(start, min(start + fields.batch, count))
-        source, *pair = (fields.new(len(chosen)) for _ in range(3))
+        source = fields.new(len(chosen))
         fields.write(source, lambda out, chosen=chosen: np.copyto(out, labels == chosen))  # type: ignore[misc]
-        vector = source
-        for power in range(highest):
-            matrix.apply(pair[power % 2], vector)
-            vector = pair[power % 2]
-            shares[power] += fields.dots([(source, vector)]).sum()
-    return fields.total(shares)
+        sums += [moment.sum() for moment in local_moments(matrix, source, range(1, highest + 1))]
+    return fields.total(sums)

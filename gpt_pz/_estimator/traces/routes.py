@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..._backends.protocol import SLOTS, Hopping
+from ..._backends.protocol import SLOTS, Form, Hopping, Precision
 from ..._errors import InputError
-from ..family import System
+from ..family import Family
 from . import loops, probing
 
 _LONGEST_LOOP = 11
@@ -19,7 +19,8 @@ _DENSE_SPEEDUP = 8
 
 
 def _length(hopping: Hopping, power: int) -> int:
-    return 2 * power if hopping.even_odd else power
+    """The number of steps of the walks in Tr A^power."""
+    return power * hopping.form.steps
 
 
 def _vanishes(hopping: Hopping, length: int) -> bool:
@@ -41,7 +42,7 @@ def _loop_cost(hopping: Hopping, length: int) -> float:
 
 def _colours(hopping: Hopping, power: int) -> np.ndarray:
     assert hopping.dims
-    return probing.colouring(hopping.dims, _length(hopping, power), hopping.even_odd)
+    return probing.colouring(hopping.dims, _length(hopping, power), hopping.form)
 
 
 def _probing_cost(hopping: Hopping, power: int, to_beat: float) -> float:
@@ -95,9 +96,9 @@ def _from_entries(entries: Any, powers: list[int]) -> dict[int, complex]:
     }
 
 
-def exact(system: System, powers: Iterable[int], single: bool) -> dict[int, complex]:
-    """Tr Aⁿ for each of these n."""
-    hopping, powers = system.hopping, list(powers)
+def exact(family: Family, powers: Iterable[int], precision: Precision) -> dict[int, complex]:
+    """Tr Aⁿ for each of these n, by n."""
+    hopping, powers = family.hopping, list(powers)
     if not powers:
         return {}
     if hopping.entries is not None:
@@ -112,11 +113,12 @@ def exact(system: System, powers: Iterable[int], single: bool) -> dict[int, comp
             continue
         elif hopping.links and _loop_cost(hopping, length) == cost(hopping, power):
             program = loops.program(hopping.dims, length, hopping.links.split)
-            trace = hopping.links.run(program, single and hopping.has_single) if program else 0
-            traces[power] = trace / 2 if hopping.even_odd else trace
+            trace = hopping.links.run(program, family.offered(precision)) if program else 0
+            # The loops start on all sites, of which the even ones give half.
+            traces[power] = trace / 2 if hopping.form is Form.EVEN_ODD else trace
         else:
             found = probing.probe(
-                system.matrix(single), hopping.dims, _colours(hopping, power), power
+                family.matrix(precision), hopping.dims, _colours(hopping, power), power
             )
             traces.update(enumerate(found, start=1))
     return {

@@ -12,7 +12,10 @@ FEWEST = 4
 
 
 def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The best counts, over the first: ∝ √(variance / cost), pooled where that would rise."""
+    """The best counts, divided by the first: ∝ √(variance / cost), pooled where that would rise.
+
+    This minimises the time at a fixed variance, by a Lagrange multiplier.
+    """
     pooled = isotonic_regression(variances / costs, weights=costs, increasing=False).x
     return np.sqrt(np.maximum(pooled / pooled[0], 1e-30)) if pooled[0] > 0 else np.ones(len(costs))
 
@@ -20,7 +23,7 @@ def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:
 def for_variance(
     variances: np.ndarray, shape: np.ndarray, floor: np.ndarray, goal: float
 ) -> np.ndarray:
-    """The smallest multiple of `shape`, raised to `floor`, that has at most this variance."""
+    """The smallest multiple of the counts `shape`, raised to `floor`, with a variance of `goal`."""
     if np.sum(variances / floor) <= goal:
         return floor.astype(float)
     low, high = 1.0, min(float(np.sum(variances / shape)) / max(goal, 1e-200), 1e200)

@@ -5,16 +5,15 @@ import pytest
 from dense import TWISTED, agrees, links, wilson
 from fields import free_field, free_log_det
 from gauge_writers import write_nersc
+from samples import sampler
 
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.dispatch import as_operator
 from gpt_pz._backends.numpy.fields import ArrayFields
-from gpt_pz._estimator.family import share
-from gpt_pz._estimator.logarithm.pade_sample import PadeZ2
+from gpt_pz._backends.protocol import Precision
 from gpt_pz._estimator.logarithm.sample import Accuracy
 from gpt_pz._estimator.noise import Noise
-from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.traces import loops
 from gpt_pz.reference import exact_log_det
 
@@ -22,12 +21,11 @@ ANISOTROPIC = {"xi_0": 1.3, "nu": 1.1, "isAnisotropic": True}
 
 
 def test_one_noise_gives_the_same_sample_on_all_three_routes(on):
-    U, options = links(on.DIMS), Options.checked({"method": "paper", "tolerance": 1e-13})
+    U = links(on.DIMS)
     eta = Noise(0).draw(ArrayFields.flat(768), [7])[:, 0]
     expected = reference.sample(reference.wilson_matrix(U, 0.13), eta, tolerance=1e-13)
     for operator in (pz.wilson(U, 0.13), on.clover(on.gauge_field())):
-        [system], _ = share(as_operator(operator).determinants(None, False, False))
-        sample = PadeZ2(system, options, {}, False).sample([7], Accuracy(False, np.inf))
+        sample = sampler(operator, method="paper", tolerance=1e-13).sample([7], Accuracy())
         assert sample[0, 0, 0] == pytest.approx(expected, abs=1e-10)
 
 
@@ -42,19 +40,20 @@ def test_the_papers_method_gives_numpys_answer(on, noise):
     )
 
 
-@pytest.mark.parametrize(("dims", "single"), [((2, 6, 2, 4), False), ((4, 2, 4, 8), True)])
-def test_loops_in_grids_stencil_match_numpys(on, dims, single):
+@pytest.mark.parametrize(
+    ("dims", "precision"), [((2, 6, 2, 4), Precision.DOUBLE), ((4, 2, 4, 8), Precision.SINGLE)]
+)
+def test_loops_in_grids_stencil_match_numpys(on, dims, precision):
     operators = (
         on.clover(on.gauge_field(dims=dims), boundary_phases=list(TWISTED)),
         pz.wilson(links(dims), 0.1, TWISTED),
     )
-    ours, theirs = (
-        as_operator(M).determinants(None, True, False)[0].hopping.links for M in operators
-    )
+    ours, theirs = (as_operator(M).determinants()[0].hopping.links for M in operators)
     for length in (2, 4, 6, 8):
         program = loops.program(dims, length, ours.split)
-        expected = theirs.run(program, False)
-        assert ours.run(program, single) == pytest.approx(expected, rel=1e-5 if single else 1e-11)
+        expected = theirs.run(program, Precision.DOUBLE)
+        close = 1e-5 if precision is Precision.SINGLE else 1e-11
+        assert ours.run(program, precision) == pytest.approx(expected, rel=close)
 
 
 CASES = {

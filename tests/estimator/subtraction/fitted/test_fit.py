@@ -1,19 +1,12 @@
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.errors.jackknife import Fit, mean, standard_error
-from gpt_pz._estimator.subtraction import allocation
+from gpt_pz._estimator.errors.jackknife import standard_error
+from gpt_pz._estimator.subtraction.fitted.fit import Fit
 
 
 def fit(y, x, real=True):
     return Fit(y, x, np.full(x.shape[1], 1e-12), real)
-
-
-def test_the_deviations_of_a_mean_are_the_jackknife():
-    y = np.random.default_rng(0).normal(size=25)
-    left_out = np.array([np.delete(y, j).mean() for j in range(25)])
-    assert np.linalg.norm(mean(y).deviations) == pytest.approx(np.sqrt(24 * left_out.var()))
-    assert fit(y, np.zeros((25, 0))).estimate().deviations == pytest.approx(mean(y).deviations)
 
 
 @pytest.mark.parametrize("real", [True, False])
@@ -56,12 +49,3 @@ def test_constant_and_repeated_controls_are_harmless():
     x = np.random.default_rng(4).normal(size=(30, 2))
     y, padded = x @ [1, 3], np.column_stack([x[:, 0], x[:, 0], np.full(30, 1e-13)])
     assert fit(y, padded).estimate().values == pytest.approx(fit(y, x[:, :1]).estimate().values)
-
-
-def test_allocation_is_the_square_root_rule_pooled_where_it_would_rise():
-    variances, costs = np.array([4.0, 4, 1, 0.04]), np.array([7.0, 1, 4, 1])
-    shape = allocation.proportions(variances, costs)
-    assert shape == pytest.approx([1, 1, 0.5, 0.2])
-    counts = allocation.for_variance(variances, shape, np.full(4, 30), 0.1)
-    assert np.sum(variances / counts) == pytest.approx(0.1, rel=1e-3)
-    assert counts[3] == 30

@@ -1,8 +1,11 @@
+import inspect
+
 import numpy as np
 import pytest
 from dense import links, wilson
 
 import gpt_pz as pz
+from gpt_pz._estimator.options import Options
 
 
 @pytest.mark.parametrize(
@@ -22,6 +25,7 @@ import gpt_pz as pz
         ({"order": 10**6}, "order"),
         ({"subtract": 3}, "list"),
         ({"subtract": [0]}, "positive integer"),
+        ({"subtract": [1, "matrix"]}, "Put the matrix itself"),
         ({"relax": 2, "method": "paper"}, "below 2"),
         ({"relax": 1.2}, "only method 'paper'"),
         ({"method": "lanczos", "order": 5}, "no order"),
@@ -35,6 +39,26 @@ def test_bad_options(options, cause):
         pz.pade_z2(**options)(wilson()[0])
 
 
+def test_the_signatures_show_every_option_with_its_default():
+    shown = inspect.signature(pz.pade_z2).parameters
+    assert {name: parameter.default for name, parameter in shown.items()} == Options.defaults()
+    assert list(inspect.signature(pz.wilson).parameters)[:5] == [
+        "U",
+        "kappa",
+        "boundary_phases",
+        "csw",
+        "mu",
+    ]
+
+
+def test_an_estimator_and_a_result_each_give_options_that_repeat_the_run():
+    M, _ = wilson()
+    estimate = pz.pade_z2(seed="a", method="paper", noises=15, subtract=[1, 2], z0=0.5 + 0.1j)
+    result = estimate(M)
+    for options in (estimate.options, result.options):
+        assert pz.pade_z2(**options)(M).value == result.value
+
+
 def test_bad_pairs_and_scans():
     estimate, (M, _) = pz.pade_z2(), wilson()
     with pytest.raises(pz.InputError, match="2x2x2x4 and .*2x2x4x2"):
@@ -46,26 +70,3 @@ def test_bad_pairs_and_scans():
         estimate.scan(np.eye(3), [0.1])
     with pytest.raises(pz.InputError, match="pz.wilson"):
         estimate(links())
-
-
-@pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.parametrize("goal", [{"error": 1e-9}, {"error": 1e-300}, {"noises": 10**12}])
-def test_a_goal_out_of_reach_is_refused_after_the_pilot(method, goal):
-    seen = []
-    estimate = pz.pade_z2(method=method, progress=lambda done, _: seen.append(done), **goal)
-    with pytest.raises(pz.LimitError, match=r"hops, or .* (years|days).*1\.0e\+07.*max_hops"):
-        estimate(wilson()[0])
-    assert max(seen) < 50
-
-
-def test_the_limit_can_be_raised():
-    estimate, (M, _) = pz.pade_z2(error=0.003, max_hops=2000), wilson()
-    with pytest.raises(pz.LimitError):
-        estimate(M)
-    assert estimate.modified(max_hops=np.inf)(M).error <= 0.003
-
-
-@pytest.mark.parametrize("method", ["auto", "paper", "lanczos", "chebyshev"])
-def test_a_solve_that_does_not_converge_never_becomes_a_sample(method):
-    with pytest.raises(pz.ConvergenceError, match="did not converge"):
-        pz.pade_z2(method=method, maxiter=3)(wilson()[0])

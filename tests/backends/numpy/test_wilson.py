@@ -19,8 +19,9 @@ def test_it_is_the_matrix_of_the_reference(dims, terms):
 
 @pytest.mark.parametrize("even_odd", [False, True])
 def test_the_adjoint_of_the_hopping_term(even_odd):
-    [determinant] = pz.wilson(links(), 0.1, csw=1, mu=0.4).determinants(None, even_odd, False)
-    matrix = determinant.hopping.matrix(single=False)
+    M = pz.wilson(links(), 0.1, csw=1, mu=0.4)
+    [determinant] = (M.even_odd() if even_odd else M).determinants()
+    matrix = determinant.hopping.matrix()
     unit = np.eye(matrix.fields.size, dtype=complex)
     forward, backward = np.empty((2, *unit.shape), complex)
     matrix.apply(forward, unit)

@@ -11,7 +11,7 @@ from dense import TWISTED, agrees, links, wilson
 from fields import free_log_det
 
 import gpt_pz as pz
-from gpt_pz._estimator.run import loop as run
+from gpt_pz._estimator.run import checkpoint
 
 M, EXACT = wilson()
 STORED = Path(__file__).parent / "checkpoints"
@@ -32,8 +32,8 @@ def kill():
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(run, "_SAVE_SHARE", 1e9)
+    monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "SAVE_FRACTION", 1e9)
     return tmp_path / "run.checkpoint"
 
 

@@ -16,6 +16,7 @@ def loop_errors():
     import gpt_pz as pz
     from gpt_pz._backends.gpt import load as gpt_load
     from gpt_pz._backends.gpt import wilson as gpt_wilson
+    from gpt_pz._backends.protocol import Precision
     from gpt_pz._estimator.traces import loops
 
     errors, first = [], sys.argv.index("--mpi") + 1
@@ -28,16 +29,23 @@ def loop_errors():
         U = gpt_load.links_from_array(links(dims))
         params = {"mass": 0.0, "mu": 0.0, "boundary_phases": TWISTED}
         ours, theirs = (
-            operator.determinants(None, True, False)[0].hopping.links
+            operator.determinants()[0].hopping.links
             for operator in (
                 gpt_wilson.LatticeWilson("wilson_twisted_mass", U, params),
                 pz.wilson(links(dims), 0.1, TWISTED),
             )
         )
-        for length, single in ((4, False), (6, True), (8, True)):
-            found = ours.run(loops.program(dims, length, ours.split), single)
+        for length, precision in (
+            (4, Precision.DOUBLE),
+            (6, Precision.SINGLE),
+            (8, Precision.SINGLE),
+        ):
+            found = ours.run(loops.program(dims, length, ours.split), precision)
             errors.append(
-                abs(found / theirs.run(loops.program(dims, length, theirs.split), True) - 1)
+                abs(
+                    found / theirs.run(loops.program(dims, length, theirs.split), Precision.SINGLE)
+                    - 1
+                )
             )
     if g.rank() == 0:
         print("\nFOUND", json.dumps(errors))

@@ -1,0 +1,60 @@
+"""Each rank's block of a lattice with a margin from its neighbours, for Grid's local stencils."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .fields import g, site_field
+
+_halos: dict[tuple, "Halo"] = {}
+
+
+class Halo:
+    """Make it with `halo`. Without any margin, the padded fields are plain copies."""
+
+    def __init__(self, grid: Any, behind: list[int], ahead: list[int]) -> None:
+        self._domain = g.domain.local(grid, behind, ahead) if any(behind + ahead) else None
+        self._start, self._stop = np.array(behind), np.add(behind, grid.ldimensions)
+        self.grid = self._domain.local_grid if self._domain else grid
+        """The grid of the padded fields."""
+
+    def pad(self, padded: Sequence[Any], fields: Sequence[Any]) -> None:
+        """Fill `padded` with this rank's block of `fields` and its margin."""
+        (self._domain.project if self._domain else g.copy)(list(padded), list(fields))
+
+    def unpad(self, fields: Sequence[Any], padded: Sequence[Any]) -> None:
+        """Fill `fields` from `padded`, leaving out the margin."""
+        (self._domain.promote if self._domain else g.copy)(list(fields), list(padded))
+
+    def stencil(self, like: Any, points: Sequence[tuple], code: list[tuple]) -> Any:
+        """GPT's matrix stencil with these points and instructions, for padded fields."""
+        # Grid's stencil misplaces a negative shift that is longer than a SIMD lane's part.
+        forward = np.mod(points, self.grid.fdimensions).tolist()
+        return g.local_stencil.matrix(like, [tuple(point) for point in forward], code)
+
+    @cached_property
+    def mask(self) -> Any:
+        """A padded field that is 1 on the block and 0 on the margin."""
+
+        def inside(coordinates: tuple) -> np.ndarray:
+            sites = np.transpose(coordinates)
+            return np.all((sites >= self._start) & (sites < self._stop), axis=1)
+
+        return site_field(self.grid, inside)
+
+
+def halo(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> Halo:
+    """The halo for a stencil that reaches so many sites behind and ahead, in each direction.
+
+    `g.stencil` would pad every direction, which on a small lattice is most of the work. Here a
+    direction is padded only until the block holds the whole lattice, and is periodic by itself.
+    """
+    rest = np.subtract(grid.fdimensions, grid.ldimensions)
+    rear = np.minimum(behind + np.mod(behind, 2), rest)  # Grid needs even extents
+    front = np.minimum(ahead + np.mod(ahead, 2), rest - rear)
+    key = grid.obj, *rear, *front  # GPT never frees a grid
+    if key not in _halos:
+        _halos[key] = Halo(grid, rear.tolist(), front.tolist())
+    return _halos[key]

@@ -1,0 +1,52 @@
+"""The powers of A on a vector: Aⁿ η, and the moments η† Aⁿ η."""
+
+from collections.abc import Callable, Collection, Iterator
+from itertools import count, islice
+
+import numpy as np
+
+from .._backends.protocol import Field, Fields, Matrix
+
+_RESCALE = 8
+"""Every so many powers, a vector is brought back to about its first length."""
+
+
+def images(
+    apply: Callable[[Field, Field], None],
+    fields: Fields,
+    source: Field,
+    sizes: np.ndarray | None = None,
+) -> Iterator[tuple[float, Field]]:
+    """A scale and a vector whose product is Aⁿ η, for n = 1, 2, ... Later steps overwrite it.
+
+    The scale is 1, unless `sizes[n]` gives about |Aⁿ η| / |η|. It then keeps the vectors within
+    the range of single precision.
+    """
+    width = fields.width(source)
+    vector, spare, scale = fields.new(width), fields.new(width), 1.0
+    apply(vector, source)
+    for power in count(2):
+        yield scale, vector
+        if sizes is not None and power % _RESCALE == 0:  # by a power of two, which is exact
+            factor = 2.0 ** np.round(np.log2(sizes[power] / scale))
+            fields.combine(spare, np.full((1, width), 1 / factor), [vector])
+            vector, spare, scale = spare, vector, scale * factor
+        apply(spare, vector)
+        vector, spare = spare, vector
+
+
+def local_moments(
+    matrix: Matrix, source: Field, powers: Collection[int], sizes: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """η† Aⁿ η for each n in `powers`, lowest first, summed over this process's sites only.
+
+    n = 0 may be among them if n = 1 is. For `sizes`, see `images`.
+    """
+    fields, moments = matrix.fields, []
+    steps = islice(images(matrix.apply, fields, source, sizes), max(powers, default=0))
+    for power, (scale, vector) in enumerate(steps, start=1):
+        if power == 1 and 0 in powers:  # GPT gives η† η for free with another product
+            moments += [*fields.dots([(source, vector), (source, source)])[::-1]]
+        elif power in powers:
+            moments.append(scale * fields.dots([(source, vector)])[0])
+    return moments

@@ -1,0 +1,94 @@
+"""When a run goes on, and with what: for a logarithm, and for a weight."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors.jackknife import degrees_of_freedom, standard_error
+from ..noise import stream_key
+from ..options import Options
+from ..subtraction.scheme import Data, Request, Scheme
+from .state import State
+
+_FEWEST_DEGREES, _ENOUGH_NOISES = 16, 300
+_FIRST_GROWTH = 16
+"""While the variance is poorly known, one round multiplies the work by at most this."""
+_MOST_NOISES_AT_ONCE = 1 << 17
+
+
+class Round(NamedTuple):
+    """What a run should do next. Without requests, it has reached its goal."""
+
+    data: Data
+    """The measurements so far, with the powers of A that should be exact from now on."""
+    requests: list[Request]
+    error: float | None
+    """The error that is expected in the end, if the samples so far may still be done again."""
+    hops: float = 0.0
+    """About how many more hops the goal takes."""
+
+
+class Rounds(ABC):
+    """A rule that decides each round from the samples so far."""
+
+    fixed_goal: bool
+    """Whether a run means something only at the goal that it set out for."""
+
+    def __init__(self, scheme: Scheme, outputs: np.ndarray, options: Options) -> None:
+        self._planner, self._statistics = scheme.planner, scheme.statistics
+        self._outputs, self._goal, self._seed = outputs, options.goal, options.seed
+
+    @abstractmethod
+    def next(self, state: State, data: Data) -> Round:
+        """The next round, when all that is scheduled is measured."""
+
+
+class UntilGoal(Rounds):
+    """For a logarithm: add noises until their error, or their number, is that of the goal."""
+
+    fixed_goal = False
+
+    def _fraction(self, data: Data) -> float:
+        """What fraction of the goal's work the next round should reach; 0 if the goal is met."""
+        if self._goal.noises:
+            return float(data.noises < self._goal.noises)
+        worst = self._statistics.worst_deviations(data, self._outputs)
+        excess = standard_error(worst) ** 2 / self._goal.variance
+        degrees = degrees_of_freedom(worst)
+        if excess > 2 and degrees < 100:
+            # While the variance is poorly known, stop short and look again.
+            return min(max(0.7, 1.5 / excess), _FIRST_GROWTH / excess)
+        if excess > 1:
+            return max(1.01, 1.03 / excess)
+        if degrees < _FEWEST_DEGREES and data.noises < _ENOUGH_NOISES and excess > 1e-12:
+            return 1.5 / excess
+        return 0.0
+
+    def next(self, state: State, data: Data) -> Round:
+        data = data._replace(powers=self._planner.best_powers(data))
+        fraction = self._fraction(data)
+        requests, error = self._planner.continuation(data, fraction or 1.0)
+        if not fraction:
+            return Round(data, [], error)
+        hops = sum(map(self._planner.hops, requests)) / min(fraction, 1)
+        scale = min(1, _MOST_NOISES_AT_ONCE / sum(request.noises for request in requests))
+        return Round(data, [r._replace(noises=r.noises * scale) for r in requests], error, hops)
+
+
+class PoissonRound(Rounds):
+    """For a weight: after the first round, one more whose counts are drawn. See `product`."""
+
+    fixed_goal = True
+
+    def next(self, state: State, data: Data) -> Round:
+        if len(state.jobs) > state.first_round:
+            return Round(data, [], None)
+        data = data._replace(powers=self._planner.best_powers(data))
+        means, error = self._planner.fresh_start(data)
+        hops = sum(map(self._planner.hops, means))
+        if not hops < 1e15:  # no count can be drawn, and no limit allows it
+            return Round(data, means, error, hops)
+        rng = np.random.default_rng(stream_key(self._seed, "counts"))
+        requests = [mean._replace(noises=rng.poisson(mean.noises)) for mean in means]
+        return Round(data, requests, error, hops)

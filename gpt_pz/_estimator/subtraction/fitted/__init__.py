@@ -1,0 +1,1 @@
+"""Subtraction as in the paper (section 3): every noise is solved, and the λ are fitted."""

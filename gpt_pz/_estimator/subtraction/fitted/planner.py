@@ -1,0 +1,62 @@
+"""How many noises the fit needs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors.jackknife import standard_error
+from ...logarithm.sample import Logarithm
+from ...options import Goal
+from ..scheme import Data, Plan, Planner, Request, Statistics
+from .control_variates import ControlVariates
+
+_FIRST_ROUND = 32
+"""Noises, beyond one for each fitted λ."""
+
+
+class FitPlanner(Planner):
+    def __init__(
+        self,
+        logarithms: Sequence[Logarithm],
+        controls: ControlVariates,
+        statistics: Statistics,
+        outputs: np.ndarray,
+        goal: Goal,
+    ) -> None:
+        self._controls, self._statistics = controls, statistics
+        self._outputs, self._goal, self._fitted = outputs, goal, len(controls.labels)
+        highest = max(controls.powers, default=0)
+        self._hops_per_noise = sum(logarithm.pilot.hops + highest for logarithm in logarithms)
+
+    def _requests(self, noises: float) -> list[Request]:
+        return [Request(noises, self._fitted, True)]
+
+    def first_round(self) -> list[Request]:
+        wanted = _FIRST_ROUND + self._fitted
+        return self._requests(min(wanted, self._goal.noises or wanted))
+
+    def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
+        return self._controls.powers
+
+    def _needed(self, data: Data, fraction: float) -> tuple[float, float]:
+        """The noises in all that do this fraction of the goal's work, and the error then."""
+        error = standard_error(self._statistics.worst_deviations(data, self._outputs))
+        # The noise in P fitted λ adds P / (L - P) to the variance, which fades as L grows.
+        variance = error**2 * (data.noises - self._fitted)
+        if self._goal.error:
+            needed = fraction * variance / self._goal.variance + self._fitted
+            needed = max(needed, self._controls.fewest_noises)
+        else:
+            needed = self._goal.noises or 0
+        return needed, np.sqrt(variance / (max(needed, data.noises) - self._fitted))
+
+    def continuation(self, data: Data, fraction: float) -> Plan:
+        needed, error = self._needed(data, fraction)
+        return Plan(self._requests(max(0, needed - data.noises)), error)
+
+    def fresh_start(self, data: Data) -> Plan:
+        needed, error = self._needed(data, 1.0)
+        return Plan(self._requests(needed), error)
+
+    def hops(self, request: Request) -> float:
+        return request.noises * self._hops_per_noise

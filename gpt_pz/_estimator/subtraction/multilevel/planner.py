@@ -1,0 +1,111 @@
+"""How many noises go to each depth, and how many levels are worth making exact."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors.jackknife import standard_error
+from ...options import Goal
+from ..scheme import Data, Plan, Planner, Request
+from . import allocation
+from .expansion import HIGHEST_TRACE, Expansion
+from .statistics import LevelStatistics, Tally
+
+_CHEAP_TRACE = 1500
+"""The first round counts on exact traces that take up to this many hops for each family."""
+_FIRST_ROUND = 32
+_PRIOR_NOISES = 4
+"""The pilot's forecast of a level's variance counts as this many samples."""
+
+
+class LevelPlanner(Planner):
+    def __init__(self, expansion: Expansion, outputs: np.ndarray, goal: Goal, batch: int) -> None:
+        """`batch` is how many vectors one field holds."""
+        self._expansion, self._outputs, self._goal = expansion, outputs, goal
+        self._smallest_group = min(8, batch)  # narrow batches are slow, so they are filled up
+
+    def _requests(self, counts: np.ndarray) -> list[Request]:
+        """Groups, deepest first, that give at least `counts` noises to the last levels."""
+        requests, placed, length = [], 0.0, self._expansion.length
+        first = length + 2 - len(counts)
+        for level in range(length + 1, first - 1, -1):
+            if (missing := counts[level - first] - placed) > 0:
+                noises = min(max(missing, self._smallest_group), counts.max() - placed)
+                solved = level > length
+                requests.append(Request(noises, level - solved, solved))
+                placed += noises
+        return requests
+
+    def first_round(self) -> list[Request]:
+        # Go deep enough that the few solved noises leave little of the variance to be judged by.
+        expansion = self._expansion
+        exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * len(expansion.bases))[-1]
+        tails = np.cumsum(expansion.forecast(np.eye(self._outputs.shape[1]))[:exact:-1])[::-1]
+        depth = exact + np.count_nonzero(tails > 0.02 * tails[0])
+        total = min(_FIRST_ROUND, self._goal.noises or _FIRST_ROUND)
+        levels = np.arange(1, expansion.length + 2)
+        return self._requests(np.where(levels <= depth, total, allocation.FEWEST))
+
+    def _variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's count, and its variance in the worst output, drawn towards the forecast."""
+        tally = Tally(self._expansion, data.groups, self._outputs)
+        counts, seen = tally.counts, tally.squares().max(axis=0)
+        forecast = self._expansion.forecast(self._outputs)
+        typical = np.median((seen / (counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
+        return counts, (seen + _PRIOR_NOISES * typical * forecast) / (counts - 1 + _PRIOR_NOISES)
+
+    def _counts(
+        self, variances: np.ndarray, least: np.ndarray, exact: int, fraction: float
+    ) -> np.ndarray:
+        """The counts on the levels beyond `exact` that do this fraction of the goal's work."""
+        left = max(0, (self._goal.noises or 0) - least[1])
+        variances, least = variances[exact + 1 :], least[exact + 1 :]
+        shape = allocation.proportions(variances, self._expansion.costs(exact))
+        if self._goal.error:
+            return allocation.for_variance(variances, shape, least, self._goal.variance / fraction)
+        return np.clip((least[0] + left) * shape, least, least + left)
+
+    def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
+        return range(1, len(traces[0]) + 1)
+
+    def best_powers(self, data: Data) -> Sequence[int]:
+        expansion, known = self._expansion, len(data.traces[0])
+        have, variances = self._variances(data)
+
+        def burden(exact: int) -> float:
+            """The time to the goal, or else time · variance, with so many exact levels."""
+            counts = self._counts(variances, have, exact, 1.0)
+            time = expansion.costs(exact) @ counts + expansion.trace_costs[exact]
+            time -= expansion.trace_costs[known]
+            if self._goal.error:
+                return time
+            return (time + 10 * expansion.length) * np.sum(variances[exact + 1 :] / counts)
+
+        allowed = np.flatnonzero(expansion.trace_costs < np.inf)[known:]
+        return range(1, min(allowed, key=burden) + 1)
+
+    def _matched_variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """`_variances`, scaled to the error that is seen, since levels are slightly correlated."""
+        (have, variances), levels = self._variances(data), slice(len(data.powers) + 1, None)
+        statistics = LevelStatistics(self._expansion)
+        if (error := standard_error(statistics.worst_deviations(data, self._outputs))) > 0:
+            variances *= error**2 / np.sum(variances[levels] / have[levels])
+        return have, variances
+
+    def _plan(self, variances: np.ndarray, counts: np.ndarray, have: np.ndarray | float) -> Plan:
+        """What raises the last levels from `have` to `counts`."""
+        error = np.sqrt(np.sum(variances[-len(counts) :] / counts))
+        return Plan(self._requests(np.ceil(counts - have - 1e-6)), error)
+
+    def continuation(self, data: Data, fraction: float) -> Plan:
+        have, variances = self._matched_variances(data)
+        counts = self._counts(variances, have, len(data.powers), fraction)
+        return self._plan(variances, counts, have[-len(counts) :])
+
+    def fresh_start(self, data: Data) -> Plan:
+        have, variances = self._matched_variances(data)
+        least = np.full(len(have), allocation.FEWEST)
+        return self._plan(variances, self._counts(variances, least, len(data.powers), 1.0), 0)
+
+    def hops(self, request: Request) -> float:
+        return request.noises * request.depth * len(self._expansion.bases)

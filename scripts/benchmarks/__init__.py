@@ -1,0 +1,1 @@
+"""The parts of benchmark.py. Each measurement runs as a script, in a process of its own."""

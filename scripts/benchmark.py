@@ -2,13 +2,11 @@
 
 The measure is cost = error² × seconds, set-up included. Each run is a process of its own, and the
 baseline runs in turn with ours. Run it on an idle machine. It prints a Markdown table.
+It needs GPT. Without --data it makes quenched fields of its own, and keeps them for later runs.
 """
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,20 +14,11 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+from benchmarks.inputs import Inputs, execute
 
-HERE = Path(__file__).resolve().parent
+HEAVY = "b56_k150.0"
+"""The field with the paper's parameters."""
 Rows = Iterator[tuple[str, str]]
-
-
-def execute(script: Path, *arguments: Any, ranks: int = 1, threads: int | None = None) -> dict:
-    command = [sys.executable, str(script), *map(str, arguments)]
-    if ranks > 1:
-        command = ["mpirun", "-n", str(ranks), *command, "--mpi", f"{ranks}.1.1.1"]
-    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-    run = subprocess.run(command, capture_output=True, text=True, env=environment)
-    if run.returncode:
-        sys.exit(f"{' '.join(command)} failed:\n{run.stderr}")
-    return json.loads(next(line for line in run.stdout.splitlines() if line.startswith("{")))
 
 
 def cost(run: dict) -> float:
@@ -37,25 +26,23 @@ def cost(run: dict) -> float:
 
 
 class Benchmark:
-    """Each public method is a section, and gives rows of the table."""
+    """Each public method but `plot` is a section, and gives rows of the table."""
 
-    def __init__(self, data: Path, repeats: int) -> None:
-        self._data, self._seeds = data, range(1, repeats + 1)
-        self._files = [str(data / "gauge" / f"b56_k150.{n}.nersc") for n in (0, 1)]
-        self._exact = json.loads((data / "gauge" / "exact.json").read_text())["files"]
+    def __init__(self, inputs: Inputs, repeats: int) -> None:
+        self._inputs, self._seeds = inputs, range(1, repeats + 1)
         self._stock: dict[float, list[dict]] = {}
         self._points: dict[str, list[tuple[float, float]]] = {}
 
     def _ours(self, ranks: int = 1, threads: int | None = None, **job: Any) -> dict:
-        job = {"file": self._files[0]} | job
-        return execute(HERE / "benchmark_job.py", json.dumps(job), ranks=ranks, threads=threads)
+        job = {"file": self._inputs.field(HEAVY)} | job
+        return execute("job", json.dumps(job), ranks=ranks, threads=threads)
 
     def _baseline(self, kappa: float) -> dict:
         """The first run at a kappa is long, to fix the variance. Later ones give the time."""
         runs = self._stock.setdefault(kappa, [])
         noises = 12 if runs else 100
-        script = self._data / "bench" / "stock_gpt.py"
-        runs.append(execute(script, self._files[0], "--kappa", kappa, "--noises", noises))
+        file = self._inputs.field(HEAVY)
+        runs.append(execute("stock_gpt", file, "--kappa", kappa, "--noises", noises))
         return runs[-1] | {"cost": runs[0]["sigma"] ** 2 * runs[-1]["seconds_per_noise"]}
 
     def _race(self, label: str, error: float, kappa: float = 0.15, **job: Any) -> Rows:
@@ -128,11 +115,10 @@ class Benchmark:
     def ratios(self) -> Rows:
         # Each of two separate runs needs the error over √2, so twice the time of one.
         apart = 4 * cost(self._ours(options={"error": 0.1}))
-        for label, other in (
-            ("the two files", self._files[1]),
-            ("links 0.03 apart", 0.03),
-            ("links 0.003 apart", 0.003),
-        ):
+        others: dict[str, str | float] = {f"links {step} apart": step for step in (0.03, 0.003)}
+        if "b56_k150.1" in self._inputs.exact():
+            others["two fields one trajectory apart"] = self._inputs.field("b56_k150.1")
+        for label, other in others.items():
             error = 0.14 if isinstance(other, str) else 4 * other**0.8 / 3
             run = self._ours(other=other, options={"error": error})
             yield f"Ratio of {label}: cost / that of two separate runs", f"{cost(run) / apart:.2g}"
@@ -164,14 +150,14 @@ class Benchmark:
         )
 
     def accuracy(self) -> Rows:
-        for seed, file in enumerate(self._files):
+        for seed, (name, exact) in enumerate(self._inputs.exact().items()):
+            file = self._inputs.field(name)
             run = self._ours(file=file, kappas=[0.15, 0.154], options={"error": 0.02, "seed": seed})
-            exact = self._exact[Path(file).name]["log_det"]
-            for kappa, value, error in zip(exact, run["values"], run["errors"], strict=True):
+            for given, value, error in zip(exact, run["values"], run["errors"], strict=True):
                 yield (
-                    f"{Path(file).name}, κ = {kappa}",
+                    f"{name}, κ = {given}",
                     (
-                        f"{value:.3f} ± {error:.3f}, exact {exact[kappa]:.3f}; "
+                        f"{value:.3f} ± {error:.3f}, exact {exact[given]:.3f}; "
                         f"bias ≤ {run['bias']:.0e}"
                     ),
                 )
@@ -222,7 +208,8 @@ class Benchmark:
             ),
         )
 
-    def _plot(self, path: Path) -> None:
+    def plot(self, path: Path) -> None:
+        """Draw error against time, from the sections that have run."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(7, 4.5), layout="constrained")
@@ -246,27 +233,33 @@ class Benchmark:
 
 
 def main() -> None:
-    sections = [name for name in vars(Benchmark) if not name.startswith("_")]
+    sections = [name for name in vars(Benchmark) if name[0] != "_" and name != "plot"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data",
         type=Path,
-        default=HERE.parent.parent / "shared",
-        help="the folder with gauge/b56_k150.{0,1}.nersc, gauge/exact.json and bench/stock_gpt.py",
+        help="a folder with gauge/NAME.nersc for the fields that docs/performance.md names, and "
+        "gauge/exact.json",
     )
+    parser.add_argument(
+        "--fields", type=Path, default="benchmark-fields", help="where to keep the fields it makes"
+    )
+    parser.add_argument("--dims", metavar="X.Y.Z.T", help="make them of this size, for a trial")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--repeats", type=int, default=3, help="seeds for each timed comparison")
     parser.add_argument("--plot", type=Path, help="write error against time to this file")
     args = parser.parse_args()
-    if not (args.data / "gauge" / "exact.json").is_file():
+    if args.data and not (args.data / "gauge" / "exact.json").is_file():
         parser.error(f"{args.data} does not hold the gauge files; see --data")
-    benchmark = Benchmark(args.data, args.repeats)
+    if not find_spec("cgpt"):
+        parser.error("the benchmark needs GPT; see https://github.com/lehner/gpt")
+    benchmark = Benchmark(Inputs(args.data, args.fields, args.dims), args.repeats)
     print("| Measure | Result |\n|---|---|")
     for section in args.only:
         for measure, result in getattr(benchmark, section)():
             print(f"| {measure} | {result} |", flush=True)
     if args.plot:
-        benchmark._plot(args.plot)
+        benchmark.plot(args.plot)
 
 
 if __name__ == "__main__":

@@ -47,10 +47,15 @@ def start(args: argparse.Namespace, rng: Any) -> list:
     """The file's links, or links brought near quenched equilibrium by molecular dynamics."""
     if args.start:
         return g.convert(g.load(args.start), g.double)
-    U = g.qcd.gauge.random(g.grid([int(n) for n in args.dims.split(".")], g.double), rng)
+    return quenched([int(n) for n in args.dims.split(".")], args.beta, 8, rng)
+
+
+def quenched(dims: list[int], beta: float, trajectories: int, rng: Any) -> list:
+    """Random links after so many trajectories of molecular dynamics with the Wilson action."""
+    U = g.qcd.gauge.random(g.grid(dims, g.double), rng)
     momenta = g.group.cartesian(U)
-    dynamics = gauge_dynamics(U, momenta, g.qcd.gauge.action.wilson(args.beta), 2)
-    for _ in range(8):
+    dynamics = gauge_dynamics(U, momenta, g.qcd.gauge.action.wilson(beta), 2)
+    for _ in range(trajectories):
         rng.normal_element(momenta)
         dynamics(1.0)
     return U

@@ -75,8 +75,7 @@ def add_operator(parser: Any, twisted: bool = True) -> None:
     """What `operators.load` needs: --csw, --mu, --dims and --backend. --kappa is the command's."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
     if twisted:
-        parser.add_argument("--mu", type=number, help="twisted mass")
-    parser.set_defaults(mu=0.0)
+        parser.add_argument("--mu", type=number, default=0.0, help="twisted mass")
     add_dims(parser)
     parser.add_argument(
         "--backend",

@@ -69,7 +69,7 @@ def add_parser(subparsers: Any) -> None:
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON")
     group.add_argument("--plot", metavar="FILE", help="draw the density, as .png, .pdf or .svg")
-    parser.set_defaults(run=run)
+    parser.set_defaults(mu=0.0, run=run)
 
 
 def _whole_spectrum(H: Any) -> tuple[float, float]:

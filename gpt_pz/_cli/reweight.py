@@ -59,7 +59,7 @@ def add_parser(subparsers: Any) -> None:
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
     group.add_argument("--csv", metavar="FILE", help="also write the weights to this file")
-    parser.set_defaults(run=_run)
+    parser.set_defaults(mu=0.0, run=_run)
 
 
 def _unwrapped(values: Sequence[float]) -> float | list[float]:

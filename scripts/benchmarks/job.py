@@ -1,6 +1,6 @@
 """One measurement for benchmark.py, in a process of its own so that it pays all its set-up.
 
-usage: benchmark_job.py JSON [GPT's flags]. JSON holds the fields of `Job`. Prints one JSON line.
+usage: job.py JSON [GPT's flags]. JSON holds the fields of `Job`. Prints one JSON line.
 """
 
 import json

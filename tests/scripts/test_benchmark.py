@@ -7,6 +7,9 @@ import pytest
 from dense import links, wilson
 from gauge_writers import write_nersc
 
+import gpt_pz as pz
+from gpt_pz._su3 import plaquette
+
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 DIMS = (2, 2, 4, 4)
 
@@ -15,7 +18,7 @@ DIMS = (2, 2, 4, 4)
 def test_a_job(python, tmp_path, backend):
     write_nersc(tmp_path / "conf", links(DIMS))
     job = {"file": str(tmp_path / "conf"), "kappas": [0.13], "backend": backend, "watch": True}
-    run = python(SCRIPTS / "benchmark_job.py", json.dumps(job | {"options": {"noises": 400}}))
+    run = python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"noises": 400}}))
     assert run.returncode == 0, run.stderr
     [found] = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
     assert abs(found["values"][0] - wilson(dims=DIMS)[1].real) < 4 * found["error"] < 0.1
@@ -30,10 +33,33 @@ def test_global_sums_are_batched_over_noises(python, tmp_path):
     for noises in (100, 600):
         job = {"file": str(tmp_path / "conf"), "kappas": [0.12], "watch": True}
         job["options"] = {"noises": noises}
-        run = python(SCRIPTS / "benchmark_job.py", json.dumps(job), "--mpi", "2.1.1.1", ranks=2)
+        run = python(
+            SCRIPTS / "benchmarks" / "job.py", json.dumps(job), "--mpi", "2.1.1.1", ranks=2
+        )
         assert run.returncode == 0, run.stderr
         counts.append(json.loads(next(x for x in run.stdout.splitlines() if x[:1] == "{"))["sums"])
     assert counts[1] - counts[0] < 0.3 * 500
+
+
+@pytest.mark.gpt
+def test_it_runs_from_a_bare_checkout_on_fields_of_its_own(python, tmp_path):
+    options = ["--only", "scan", "--repeats", 1, "--dims", "4.4.4.4"]
+    run = python(SCRIPTS / "benchmark.py", *options, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert "| Scan over ten κ" in run.stdout
+    [field] = (tmp_path / "benchmark-fields").iterdir()
+    assert plaquette(pz.load(field)) == pytest.approx(0.568, abs=0.025)  # known for β = 5.8
+
+
+@pytest.mark.gpt
+def test_the_baseline_for_log_det_estimates_it(python, tmp_path):
+    write_nersc(tmp_path / "conf", links(DIMS))
+    run = python(SCRIPTS / "benchmarks" / "stock_gpt.py", tmp_path / "conf", "--kappa", 0.13)
+    assert run.returncode == 0, run.stderr
+    [found] = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
+    error = found["sigma_unimproved"] / found["noises"] ** 0.5
+    assert abs(found["mean_unimproved"] - wilson(dims=DIMS)[1].real) < 4 * error
+    assert found["sigma"] < found["sigma_unimproved"] / 5
 
 
 def test_it_says_where_its_data_is_missing(python, tmp_path):

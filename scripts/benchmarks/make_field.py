@@ -1,0 +1,20 @@
+"""Make a quenched gauge field for benchmark.py. usage: make_field.py FILE X.Y.Z.T BETA"""
+
+import json
+import os
+import sys
+
+import gpt as g
+from hmc_monitor import quenched
+
+from gpt_pz._workflows.exponential import working_exponential
+
+_TRAJECTORIES = 60
+
+if __name__ == "__main__":
+    path, dims, beta = sys.argv[1:4]
+    with working_exponential():
+        U = quenched([int(n) for n in dims.split(".")], float(beta), _TRAJECTORIES, g.random(dims))
+    g.save(f"{path}.partial", U, g.format.nersc())
+    os.replace(f"{path}.partial", path)
+    print("\n" + json.dumps({"plaquette": g.qcd.gauge.plaquette(U)}))

@@ -32,6 +32,7 @@ def test_each_call_takes_its_arguments(name):
     assert positional[: len(in_order)] == [word.rstrip("=") for word in in_order]
     assert {word.rstrip("=") for word in keywords} <= parameters.keys()
     required = {p.name for p in parameters.values() if p.default is p.empty}
+    required -= {p.name for p in parameters.values() if p.kind is p.VAR_KEYWORD}
     assert required <= {*in_order, *keywords}
 
 

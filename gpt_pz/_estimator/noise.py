@@ -1,4 +1,4 @@
-"""Complex Z2 noise, and Gaussian noise for comparison (paper, section 2.2).
+"""Complex Z2 noise, and Gaussian noise for comparison (paper, Eq. 17).
 
 Each site of noise j is a hash of the seed, j and the site's global index. Nothing carries over
 from one site or vector to the next, so ranks, threads and batches cannot change it.

@@ -1,4 +1,4 @@
-"""The Padé-Z2 sample, η† P(M) η = b0 η† η + sum_k b_k η† (M + c_k)⁻¹ η (paper, section 2)."""
+"""The Padé-Z2 sample, η† P(M) η = b0 η† η + sum_k b_k η† (M + c_k)⁻¹ η (paper, Eq. 6)."""
 
 from collections.abc import Sequence
 from functools import cached_property

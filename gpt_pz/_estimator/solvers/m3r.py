@@ -1,4 +1,4 @@
-"""M³R, the minimal residual iteration for many shifts at once (paper, section 2.2)."""
+"""M³R, the minimal residual iteration for many shifts at once (paper, Eq. 19)."""
 
 from collections.abc import Callable, Sequence
 

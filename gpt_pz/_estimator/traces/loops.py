@@ -1,4 +1,4 @@
-"""Tr Dⁿ as a sum of Wilson loops (paper, section 3), for any n on any lattice.
+"""Tr Dⁿ as a sum of Wilson loops (paper, Eqs. 24 and 25), for any n on any lattice.
 
 Tr Dⁿ sums, over the closed walks of n steps, a spin trace times the trace of the links. A walk that
 turns straight back has no spin trace. A walk is closed if it ends where it began modulo the

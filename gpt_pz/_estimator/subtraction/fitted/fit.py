@@ -6,7 +6,7 @@ from ...errors.jackknife import Estimate, degrees_of_freedom, mean, student_widt
 
 
 class Fit:
-    """The least-squares λ of y ≈ const + x λ (paper, section 3), for controls x of mean zero."""
+    """The least-squares λ of y ≈ const + x λ (paper, Eq. 22), for controls x of mean zero."""
 
     def __init__(self, y: np.ndarray, x: np.ndarray, floors: np.ndarray, real: bool) -> None:
         """A control that varies by less than its floor is only rounding, and is left out."""

@@ -1,4 +1,4 @@
-"""The paper's improved estimate: the mean of the samples less Σ λ η† Q η (section 3)."""
+"""The paper's improved estimate: the mean of the samples less Σ λ η† Q η (Eq. 21)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

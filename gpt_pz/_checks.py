@@ -31,9 +31,10 @@ def complex_number(name: str, value: Any) -> complex:
     return complex(value)
 
 
-def count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a positive integer, not {value!r}")
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        what = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise InputError(f"{name} must be {what}, not {value!r}")
     return int(value)
 
 

@@ -36,18 +36,18 @@ def typical_size(matrix: Matrix) -> float:
     raise InputError("the operator returns values that are not finite")
 
 
-class _Complement(Matrix):
-    """1 - M / scale."""
+class Shifted(Matrix):
+    """1 - x A, for any matrix A."""
 
-    def __init__(self, matrix: Matrix, scale: float) -> None:
+    def __init__(self, matrix: Matrix, x: float) -> None:
         self.fields, self.rounding = matrix.fields, matrix.rounding
-        self._matrix, self._scale = matrix, scale
+        self._matrix, self._x = matrix, x
 
     def _subtract(self, product: Callable, out: Field, field: Field) -> None:
         width = self.fields.width(field)
         image = self.fields.new(width)
         product(image, field)
-        self.fields.combine(out, np.tile([[1], [-1 / self._scale]], width), [field, image])
+        self.fields.combine(out, np.tile([[1], [-self._x]], width), [field, image])
 
     def apply(self, out: Field, field: Field) -> None:
         self._subtract(self._matrix.apply, out, field)
@@ -68,7 +68,7 @@ class GeneralHopping(Hopping):
         adopt: Callable[[Any, Fields], Matrix],
     ) -> None:
         self.backend, self.real = backend, real
-        self._matrix, self._adopt = _Complement(matrix, scale), adopt
+        self._matrix, self._adopt = Shifted(matrix, 1 / scale), adopt
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         return self._matrix

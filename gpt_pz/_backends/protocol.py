@@ -75,12 +75,41 @@ class Fields(ABC):
     def write(self, field: Field, source: Callable[[np.ndarray], None]) -> None:
         """Let `source` fill the field through a contiguous array [outer, slot, lane, vector]."""
 
+    def read(self, field: Field) -> np.ndarray:
+        """This process's part of a fermion field as [outer, slot, lane, vector], not to be kept."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def converted(self, field: Field) -> Field:
+        """A copy in this precision of a field of the same space in any."""
+
     @abstractmethod
     def combine(self, out: Field, coefficients: np.ndarray, fields: Sequence[Field]) -> None:
         """out = sum_i coefficients[i] fields[i], where `out` is none of `fields`."""
 
-    def add(self, out: Field, factor: complex, field: Field) -> None:
-        out += factor * field
+    @abstractmethod
+    def add(self, out: Field, factor: complex | np.ndarray, field: Field) -> None:
+        """out += factor field."""
+
+    def combination(self, *terms: tuple[complex | np.ndarray, Field]) -> Field:
+        """A new field, the sum of factor · field over the terms."""
+        width = self.width(terms[0][1])
+        out, factors = self.new(width), [np.broadcast_to(factor, width) for factor, _ in terms]
+        self.combine(out, np.array(factors), [field for _, field in terms])
+        return out
+
+    def squares(self, field: Field) -> np.ndarray:
+        """The square of each vector's norm, over all processes."""
+        return self.summed_dots([(field, field)])[0].real
+
+    def overlaps(self, basis: Sequence[Field], field: Field) -> np.ndarray:
+        """[b, vector]: b† times each vector of a field, for fields b of one vector each."""
+        return self.summed_dots([(single, field) for single in basis])
+
+    def add_span(self, out: Field, basis: Sequence[Field], coefficients: np.ndarray) -> None:
+        """out += sum_b coefficients[b, vector] b, for fields b of one vector each."""
+        for single, factor in zip(basis, coefficients, strict=True):
+            self.add(out, factor, single)
 
     @abstractmethod
     def dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
@@ -110,6 +139,24 @@ class Matrix(ABC):
 
     def apply_adjoint(self, out: Field, field: Field) -> None:
         raise InputError("this method needs the adjoint of the operator, which has none")
+
+
+class Blocks(ABC):
+    """The even-odd blocks of a Wilson operator, normalised so that its mass adds to the diagonal.
+
+    They are the site-diagonal d_e and d_o, and the hopping terms H_eo and H_oe. Parity 0 is even.
+    """
+
+    fields: tuple[Fields, Fields]
+    """Those of each parity."""
+
+    @abstractmethod
+    def hop(self, out: Field, field: Field, onto: int, adjoint: bool = False) -> None:
+        """Apply the block of H, or of H†, that leads onto this parity. It is half a hop."""
+
+    @abstractmethod
+    def divide(self, out: Field, field: Field, parity: int, adjoint: bool = False) -> None:
+        """Apply the inverse of d, or of d†, on this parity."""
 
 
 class Product(NamedTuple):
@@ -188,6 +235,17 @@ class Hopping(ABC):
         return self is other
 
 
+class BlockHopping(Hopping):
+    """A = d_e⁻¹ H_eo d_o⁻¹ H_oe at one mass, so that the operator's Schur complement is 1 - A."""
+
+    @abstractmethod
+    def blocks(self, precision: Precision) -> Blocks: ...
+
+    def solver(self, inverter: Any) -> Callable[[Field], Field]:
+        """(1 - A)⁻¹ on fields of either precision, by a solver of the user's."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Determinant:
     """log det M = constant + Tr log(1 - x A)."""
@@ -200,12 +258,20 @@ class Determinant:
     scale: float = 1.0
     """The factor by which the eigenvalues of 1 - x A are smaller than the user's z0 expects."""
 
+    @property
+    def numbers(self) -> list[complex]:
+        """All that tells it from another determinant of the same A."""
+        return [self.x, self.constant, np.log(self.scale)]
+
 
 class Operator(ABC):
     """Something that has a determinant."""
 
     description: str
     """Its kind and shape. Only operators that agree in it can share noise."""
+    backend: str
+    ranks: Ranks = Ranks()
+    """The processes among which it is divided."""
 
     @abstractmethod
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
@@ -221,3 +287,35 @@ class Operator(ABC):
         Like `even_odd`, this keeps log det M but changes the spectrum of A.
         """
         return self
+
+
+class Mass(NamedTuple):
+    """log det M = constant + log det D, for the operator D with this mass on its diagonal."""
+
+    value: float
+    constant: float
+    offset: float
+    """As in `Determinant`."""
+
+
+class MassiveOperator(Operator):
+    """An operator whose mass can be changed: one of Wilson's type."""
+
+    @abstractmethod
+    def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
+        """Its own mass, or one for each kappa."""
+
+    @abstractmethod
+    def differs_in_mass_only(self, other: Operator) -> bool: ...
+
+    @abstractmethod
+    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> BlockHopping | None:
+        """Its even-odd form at this mass, or None if it has none, as with an odd extent.
+
+        It also stands in for `others`, which differ in mass only and may have to be checked.
+        """
+
+    @property
+    @abstractmethod
+    def is_plain(self) -> bool:
+        """Whether its diagonal is a multiple of 1, so that all masses have one hopping matrix."""

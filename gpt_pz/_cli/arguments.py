@@ -7,7 +7,13 @@ from typing import Any
 
 from .._estimator.methods import METHODS
 from .._estimator.noise import KINDS
-from .._estimator.options import DEFAULT_ERROR, DEFAULT_MAX_HOPS, PRECISIONS, Options
+from .._estimator.options import (
+    DEFAULT_ERROR,
+    DEFAULT_MAX_HOPS,
+    DEFAULT_MAX_MODES,
+    PRECISIONS,
+    Options,
+)
 
 GPT_HELP = """\
 With --backend gpt, GPT's and Grid's own flags pass through, such as --mpi 2.1.1.1,
@@ -146,13 +152,19 @@ def add_estimator(
         "--maxiter", type=integer, metavar="N", help="the most iterations that one solve may take"
     )
     group.add_argument(
+        "--max-modes",
+        type=integer,
+        metavar="N",
+        help=f"the most low modes to deflate (default {DEFAULT_MAX_MODES}; 0 for none)",
+    )
+    group.add_argument(
         "--relax", type=number, metavar="W", help="over-relaxation of M³R, for --method paper"
     )
 
 
 def estimator_options(args: argparse.Namespace) -> dict[str, Any]:
     """Checked keywords for `pade_z2`, but for `checkpoint` and `progress`, which are per file."""
-    names = Options.defaults().keys() - {"checkpoint", "progress"}
+    names = Options.defaults().keys() - {"checkpoint", "progress", "inverter"}
     options = {name: getattr(args, name) for name in sorted(names)}
     Options.checked(options)
     return options

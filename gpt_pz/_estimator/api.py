@@ -11,10 +11,11 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import InputError
-from .options import DEFAULT_MAX_HOPS, Options
+from .options import DEFAULT_MAX_HOPS, DEFAULT_MAX_MODES, Options
 from .result import Result
 from .run import tasks
-from .run.tasks import Operators, Timer
+from .run.question import Operators
+from .run.tasks import Timer
 from .weight import Weight
 
 
@@ -53,6 +54,10 @@ class pade_z2:
         A goal that would take more hops than this is refused. The default is 1e7.
     progress
         A function that is called with the noises done and planned, as the run goes on.
+    inverter
+        A solver of GPT's, for the full solves in ratios and weights between nearby masses.
+    max_modes
+        The most low modes that may be deflated, 32 by default. 0 deflates none.
     """
 
     @checks.naming_typos
@@ -74,6 +79,8 @@ class pade_z2:
         relax: float = 1.0,
         max_hops: float = DEFAULT_MAX_HOPS,
         progress: Callable[[int, int], None] | None = None,
+        inverter: Any = None,
+        max_modes: int = DEFAULT_MAX_MODES,
     ) -> None:
         given = locals()
         self._options = Options.checked({name: given[name] for name in Options.defaults()})

@@ -28,7 +28,7 @@ class Family:
 
     def __init__(self, hopping: Hopping, determinants: Sequence[Determinant] = ()) -> None:
         self.hopping, self.determinants = hopping, list(determinants)
-        self.hops = 0
+        self.hops = 0.0
         """How many vectors A has been applied to."""
 
     @property

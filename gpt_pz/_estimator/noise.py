@@ -5,7 +5,7 @@ from one site or vector to the next, so ranks, threads and batches cannot change
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from math import gcd
 
@@ -31,6 +31,12 @@ def _hash(key: np.ndarray, counter: np.ndarray) -> np.ndarray:
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(factor)
     return bits ^ (bits >> np.uint64(31))
+
+
+def scattered(sites: np.ndarray, fraction: float) -> np.ndarray:
+    """A mask of about this fraction of the sites, which depends on their global indices alone."""
+    bits = _hash(np.array([stream_key(0, "scattered")], np.uint64), sites)
+    return bits >> np.uint64(11) < fraction * 2.0**53
 
 
 @cache
@@ -63,11 +69,14 @@ class Noise:
         self._key = np.array([stream_key(seed, stream)], np.uint64)
         self._expand = _z2 if kind == "z2" else _gaussian
 
-    def fill(self, fields: Fields, field: Field, indices: Sequence[int]) -> None:
-        words = _hash(_hash(self._key, np.asarray(indices)), fields.sites[..., None])
-        fields.write(field, lambda out: self._expand(words, out))
+    def batches(self, fields: Fields, indices: Sequence[int]) -> Iterator[Field]:
+        """The noises with these numbers, as many at a time as one field should hold."""
+        for start in range(0, len(indices), fields.batch):
+            yield self.draw(fields, indices[start : start + fields.batch])
 
     def draw(self, fields: Fields, indices: Sequence[int]) -> Field:
+        """One field with the noises of these numbers."""
         field = fields.new(len(indices))
-        self.fill(fields, field, indices)
+        words = _hash(_hash(self._key, np.asarray(indices)), fields.sites[..., None])
+        fields.write(field, lambda out: self._expand(words, out))
         return field

@@ -19,7 +19,10 @@ from .solvers.fallback import Algorithm
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15
 DEFAULT_MAX_HOPS = 1e7
+DEFAULT_MAX_MODES = 32
 FEWEST_NOISES = 10
+_HOPS_PER_NOISE = 12
+"""About the mean depth of a noise, with levels."""
 _LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 _MATRIX = "matrix"
 
@@ -59,6 +62,14 @@ class Goal(NamedTuple):
         """The square of `error`, kept within what arithmetic on it can hold."""
         return min(max(self.error or 0, 1e-50), 1e50) ** 2
 
+    def variance_for(self, cost: float) -> float:
+        """The variance that a run will reach, if its variance · hops is `cost`."""
+        return (
+            self.variance
+            if self.error
+            else max(cost, 1e-200) / (_HOPS_PER_NOISE * (self.noises or 1))
+        )
+
     def __str__(self) -> str:
         return f"an error of {self.error:g}" if self.error else f"{self.noises} noises"
 
@@ -82,6 +93,8 @@ class Options:
     precision: str = "auto"
     max_hops: float = DEFAULT_MAX_HOPS
     progress: Callable[[int, int], None] | None = None
+    inverter: Any = None
+    max_modes: int = DEFAULT_MAX_MODES
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -101,6 +114,7 @@ class Options:
             ("tolerance", checks.positive),
             ("maxiter", checks.count),
             ("max_hops", lambda name, v: v if v == float("inf") else checks.positive(name, v)),
+            ("max_modes", lambda name, v: checks.count(name, v, least=0)),
             ("seed", lambda _, seed: checked_seed(seed)),
             ("relax", lambda _, relax: checked_relax(relax)),
             ("subtract", _checked_subtract),
@@ -129,6 +143,10 @@ class Options:
             raise InputError(f"tolerance is a relative residual below 1, not {self.tolerance}")
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, planned): {self.progress!r}")
+        if self.inverter is not None and not callable(self.inverter):
+            raise InputError(f"inverter must be one of GPT's solvers, not {self.inverter!r}")
+        if self.inverter is not None and not self.expands_in_mass:
+            raise InputError("inverter needs method='auto' without subtract, order or z0")
         if not self.method.gives_phase and (self.order or self.z0 or self.tolerance):
             raise InputError(f"method {self.method.name!r} has no order, z0 or tolerance to set")
         if self.relax != 1 and self.method.solver is not Algorithm.M3R:
@@ -142,6 +160,11 @@ class Options:
     def multilevel(self) -> bool:
         """Whether the run may use the even-odd form and levels."""
         return self.method.multilevel and self.subtract is None
+
+    @property
+    def expands_in_mass(self) -> bool:
+        """Whether ratios of nearby masses may be taken without any Padé approximant."""
+        return self.multilevel and not (self.order or self.z0)
 
     def settings(self, hopping: Hopping) -> Settings:
         """Those of a sample on this matrix, with the method's defaults filled in."""
@@ -175,7 +198,7 @@ class Options:
     def recorded(self) -> dict[str, Any]:
         """The keywords that fix the answer, as JSON can hold them: a matrix is only named."""
         record = self.keywords()
-        for name in ("checkpoint", "progress", "max_hops"):
+        for name in ("checkpoint", "progress", "max_hops", "inverter"):
             del record[name]
         if isinstance(self.z0, complex):
             record["z0"] = str(self.z0)

@@ -36,17 +36,25 @@ def images(
 
 
 def local_moments(
-    matrix: Matrix, source: Field, powers: Collection[int], sizes: np.ndarray | None = None
+    matrix: Matrix,
+    source: Field,
+    powers: Collection[int],
+    sizes: np.ndarray | None = None,
+    left: Field = None,
 ) -> list[np.ndarray]:
     """η† Aⁿ η for each n in `powers`, lowest first, summed over this process's sites only.
 
-    n = 0 may be among them if n = 1 is. For `sizes`, see `images`.
+    A field `left` takes the place of the first η. For `sizes`, see `images`.
     """
     fields, moments = matrix.fields, []
+    free_square = left is None and 0 in powers and 1 in powers  # GPT gives it with another product
+    left = source if left is None else left
+    if 0 in powers and not free_square:
+        moments.append(fields.dots([(left, source)])[0])
     steps = islice(images(matrix.apply, fields, source, sizes), max(powers, default=0))
     for power, (scale, vector) in enumerate(steps, start=1):
-        if power == 1 and 0 in powers:  # GPT gives η† η for free with another product
+        if power == 1 and free_square:
             moments += [*fields.dots([(source, vector), (source, source)])[::-1]]
         elif power in powers:
-            moments.append(scale * fields.dots([(source, vector)])[0])
+            moments.append(scale * fields.dots([(left, vector)])[0])
     return moments

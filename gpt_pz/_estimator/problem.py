@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backends.protocol import Determinant
-from .family import families_of
+from .family import Family, families_of
 
 
 class Problem:
@@ -14,17 +14,31 @@ class Problem:
     The determinants are kept family by family, and the columns of `outputs` follow them.
     """
 
-    def __init__(self, determinants: Sequence[Determinant], outputs: np.ndarray) -> None:
-        self.families, self._order = families_of(determinants)
-        self.determinants = [determinants[index] for index in self._order]
-        self.outputs = self.reordered(outputs)
+    def __init__(
+        self,
+        determinants: Sequence[Determinant],
+        bases: np.ndarray,
+        exponents: np.ndarray | None = None,
+    ) -> None:
+        """The outputs are `bases`, or else exponents @ bases.
+
+        Each row of `bases` is a product of determinants. A weight takes the phase of that product
+        in (-π, π] before it raises it to a power.
+        """
+        self.families, order = families_of(determinants)
+        self.determinants = [determinants[index] for index in order]
+        self.bases = bases[:, order]
+        self.exponents = np.eye(len(bases)) if exponents is None else exponents
+        self.outputs = self.exponents @ self.bases
         self.constants = np.array([determinant.constant for determinant in self.determinants])
         """The part of each log det that is known exactly."""
         self.offsets = np.array([determinant.offset for determinant in self.determinants])
 
-    def reordered(self, table: np.ndarray) -> np.ndarray:
-        """A table with a column for each determinant as it was given, in the order kept here."""
-        return table[:, self._order]
+    def columns(self, family: Family) -> np.ndarray:
+        """The columns of `outputs` that belong to a family."""
+        return self.outputs[
+            :, [any(d is own for own in family.determinants) for d in self.determinants]
+        ]
 
     def per_family(self, outputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Sum values[determinant, n] with the weights of `outputs`, to [output, family, n]."""
@@ -33,7 +47,7 @@ class Problem:
         return np.einsum("od,sd,dn->osn", outputs, owners == np.arange(count)[:, None], values)
 
     @property
-    def hops(self) -> int:
+    def hops(self) -> float:
         return sum(family.hops for family in self.families)
 
     @property

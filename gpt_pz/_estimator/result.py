@@ -58,6 +58,8 @@ class Result:
     """Whether the imaginary part is known to be a multiple of π, or is not known at all."""
     _run: object = field(repr=False)
     """The same object in all results of one run, so that a sum counts their cost once."""
+    modes: int = 0
+    """How many low modes were deflated."""
 
     def _all_deviations(self) -> np.ndarray:
         return np.concatenate(list(self._deviations.values()))

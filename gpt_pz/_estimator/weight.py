@@ -24,6 +24,8 @@ class Weight:
     seconds: float
     options: dict
     _real: bool = field(repr=False)
+    modes: int = 0
+    """How many low modes were deflated."""
 
     @property
     def is_real(self) -> bool:

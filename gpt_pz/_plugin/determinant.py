@@ -19,7 +19,8 @@ from .._estimator.family import Family
 from .._estimator.options import Options, checked_powers
 from .._estimator.powers import images
 from .._estimator.result import Result
-from .._estimator.run.tasks import Operators, Timer
+from .._estimator.run.question import Operators
+from .._estimator.run.tasks import Timer
 from .._estimator.traces import routes
 from .convention import g, params_convention
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._backends.gpt.fields import g
+from .._backends.gpt.links import moved
 from .._backends.gpt.wilson import LatticeWilson, recognise
 from .._errors import InputError
 from .._estimator.api import pade_z2
@@ -30,15 +31,5 @@ def distance(new: LatticeWilson, old: LatticeWilson) -> float:
     """The root mean square difference of their links."""
     if new.description != old.description:
         raise InputError(f"U gives {new.description}, but w is {old.description}")
-    squares = sum(
-        g.norm2(a - (b if a.grid.obj == b.grid.obj else _moved(b, a)))
-        for a, b in zip(new.U, old.U, strict=True)
-    )
+    squares = sum(g.norm2(a - moved(b, a)) for a, b in zip(new.U, old.U, strict=True))
     return (squares / (4 * new.grid.gsites)) ** 0.5
-
-
-def _moved(link: Any, like: Any) -> Any:
-    """GPT does not subtract fields of two grids, even equal ones, as each g.load makes."""
-    moved = g.lattice(like)
-    moved[:] = link[:]
-    return moved

@@ -88,8 +88,13 @@ class LatticeFields(Fields):
     def combine(self, out: Any, coefficients: np.ndarray, fields: Sequence[Any]) -> None:
         g.linear_combination(out, list(fields), coefficients.T)
 
-    def add(self, out: Any, factor: complex, field: Any) -> None:
-        g.axpy(out, complex(factor), field, out)
+    def converted(self, field: Any) -> Any:
+        out = self.new(1)
+        g.convert(out, field)
+        return out
+
+    def add(self, out: Any, factor: complex | np.ndarray, field: Any) -> None:
+        g.axpy(out, complex(np.asarray(factor).item()), field, out)
 
     def dots(self, pairs: Sequence[tuple[Any, Any]]) -> np.ndarray:
         if self.grid.Nprocessors == 1:
@@ -131,4 +136,7 @@ class Fermions(LatticeFields):
         return cgpt.lattice_inner_product_norm2(left.v_obj[0], right.v_obj[0])
 
     def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
-        source(memory(field).reshape(len(self.sites), SLOTS, -1, 1))
+        source(self.read(field))
+
+    def read(self, field: Any) -> np.ndarray:
+        return memory(field).reshape(len(self.sites), SLOTS, -1, 1)

@@ -7,7 +7,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..protocol import Costs, Form, Hopping, Matrix, Precision
+from ..._errors import InputError
+from ..protocol import BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
 from .fields import PRECISIONS, Fermions, g
 from .links import LatticeLinks
 from .load import fits
@@ -79,6 +80,62 @@ class _LatticeHopping(Hopping):
 
 class DividedHopping(_LatticeHopping):
     """Mooee⁻¹ Dhop of a clover or twisted-mass operator, so that M = Mooee (1 + A)."""
+
+
+class _Blocks(Blocks):
+    def __init__(self, operator: Any, dagger: bool) -> None:
+        self._operator = operator  # its calls die with it
+        self.fields = Fermions(operator.F_grid_eo, g.even), Fermions(operator.F_grid_eo, g.odd)
+
+        def calls(block: Any) -> dict[bool, Callable]:
+            plain, adjoint = (b.specialized_singlet_callable() for b in (block, block.adj()))
+            return {dagger: plain, not dagger: adjoint}
+
+        self._hop, self._divide = calls(operator.Meooe), calls(operator.Mooee.inv())
+
+    # Grid takes the parity from the field.
+    def hop(self, out: Any, field: Any, onto: int, adjoint: bool = False) -> None:
+        self._hop[adjoint](out, field)
+
+    def divide(self, out: Any, field: Any, parity: int, adjoint: bool = False) -> None:
+        self._divide[adjoint](out, field)
+
+
+class LatticeBlockHopping(DividedHopping, BlockHopping):
+    """The even-odd form of one of GPT's operators."""
+
+    def __init__(
+        self, grid: Any, build: Callable[[Precision], Any], dagger: bool, real: bool, own: Precision
+    ) -> None:
+        """`own` is the precision of the user's operator, which the user's solver will expect."""
+        super().__init__(grid, cache(build), Form.EVEN_ODD, dagger, real)
+        self._own = own
+
+    def blocks(self, precision: Precision) -> Blocks:
+        return _Blocks(self._build(precision), self._dagger)
+
+    def solver(self, inverter: Any) -> Callable[[Any], Any]:
+        operator = self._build(self._own)
+        operator = operator.adj() if self._dagger else operator
+        inverse = inverter(operator)
+        if not isinstance(inverse, g.matrix_operator):
+            raise InputError(
+                f"inverter(operator) must give a g.matrix_operator, not {type(inverse).__name__}"
+            )
+        even = Fermions(operator.F_grid_eo, g.even)
+
+        def solve(field: Any) -> Any:
+            # (1 - A)⁻¹ b is the even part of the operator's inverse on d_e b.
+            source, solution = (g.vspincolor(operator.F_grid) for _ in range(2))
+            source[:] = 0
+            solution[:] = 0
+            g.set_checkerboard(source, g(operator.Mooee * even.converted(field)))
+            inverse(solution, source)
+            part = even.new(1)
+            g.pick_checkerboard(g.even, part, solution)
+            return Fermions(field.grid, g.even).converted(part)
+
+        return solve
 
 
 class PlainHopping(_LatticeHopping):

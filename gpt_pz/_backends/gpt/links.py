@@ -28,6 +28,15 @@ def check_links(U: Sequence[Any]) -> None:
             raise InputError(f"some links in direction {mu} are not in SU(3): det U is not 1")
 
 
+def moved(link: Any, like: Any) -> Any:
+    """`link` on the grid of `like`. GPT subtracts no fields of two equal grids, as g.load makes."""
+    if link.grid.obj == like.grid.obj:
+        return link
+    copy = g.lattice(like)
+    copy[:] = link[:]
+    return copy
+
+
 class LatticeLinks(Links):
     def __init__(self, links: Sequence[Any]) -> None:
         self.links = list(links)

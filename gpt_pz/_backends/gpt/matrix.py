@@ -68,8 +68,11 @@ class BlackBox(Matrix):
 
 
 class GeneralOperator(Operator):
+    backend = "gpt"
+
     def __init__(self, operator: Any) -> None:
         self._matrix = BlackBox(operator)
+        self.ranks = self._matrix.fields.ranks
         grid, otype, checkerboard = _space(operator)
         self.description = (
             f"a GPT operator on {'x'.join(map(str, grid.fdimensions))} with components "

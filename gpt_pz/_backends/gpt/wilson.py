@@ -4,7 +4,7 @@ The estimator reads the links and the parameters of the user's operator and make
 own from them, in the precision it wants. So the user's is never changed, and may be suspended.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cache, partial
 from typing import Any
@@ -13,10 +13,11 @@ import numpy as np
 
 from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
-from ..protocol import Determinant, Form, Operator, Precision
+from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
 from .fields import PRECISIONS, Fermions, g, memory, site_field
-from .hopping import DividedHopping, PlainHopping
-from .links import check_links
+from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping
+from .links import check_links, moved
+from .ranks import GridRanks
 
 _CLOVER = {"csw_r": 0.0, "csw_t": 0.0, "xi_0": 1.0, "nu": 1.0, "isAnisotropic": False}
 _UNDERSTOOD = {
@@ -43,7 +44,9 @@ def _diagonal_log_det(operator: Any, real: bool) -> complex:
     return complex(size, np.pi * (negative % 2) if real else phase)
 
 
-class LatticeWilson(Operator):
+class LatticeWilson(MassiveOperator):
+    backend = "gpt"
+
     def __init__(
         self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
     ) -> None:
@@ -60,8 +63,10 @@ class LatticeWilson(Operator):
                 "the first and the last time slice to zero"
             )
         self._name, self.params, self._dagger, self._original = name, params, dagger, original
+        self._precision = Precision(np.dtype(U[0].grid.precision.complex_dtype))
         self.U = g.convert(list(U), g.double)
         self.grid = self.U[0].grid
+        self.ranks = GridRanks(self.grid)
         self._size, self._form = 12 * int(self.grid.gsites), Form.FULL
         self.description = (
             f"a GPT Wilson operator on {'x'.join(map(str, self.grid.fdimensions))} "
@@ -94,21 +99,17 @@ class LatticeWilson(Operator):
 
         return g.matrix_operator(multiply, vector_space=operator.vector_space)
 
-    def _compare(self, operator: Any, diagonal: float | None) -> None:
-        """Check that the user's operator is M = operator, or diagonal - operator.Dhop / 2."""
+    def _compare(self, grid: Any, action: Callable[[Any], Any]) -> None:
+        """Check that the user's operator, undaggered, does to a vector on `grid` what this does."""
         if self._original is None:
             return
         theirs, vector = (g.vspincolor(self._original.F_grid) for _ in range(2))
         vector[:] = 1
         (self._original.adj_mat if self._dagger else self._original.mat)(theirs, vector)
-        theirs = g.convert(theirs, operator.F_grid.precision)
+        theirs = g.convert(theirs, grid.precision)
         vector = g.lattice(theirs)
         vector[:] = 1
-        ours = g(
-            operator * vector
-            if diagonal is None
-            else diagonal * vector - 0.5 * g(operator.Dhop * vector)
-        )
+        ours = g(action(vector))
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
             raise InputError(
                 "the operator does not act as its links and parameters say. If the links were "
@@ -130,7 +131,8 @@ class LatticeWilson(Operator):
             # Compare in the precision that the run is likely to use, so that one kernel serves.
             likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
             kernel = hopping.kernel(likely)
-            self._compare(kernel, params["mass"] + 1 + 3 * ratio)
+            diagonal = params["mass"] + 1 + 3 * ratio
+            self._compare(kernel.F_grid, lambda v: diagonal * v - 0.5 * g(kernel.Dhop * v))
         diagonals = [mass + 1 + 3 * ratio for mass in masses]
         if min(diagonals) <= 0:
             raise InputError(
@@ -141,7 +143,8 @@ class LatticeWilson(Operator):
     def _divided(self, masses: Sequence[float]) -> list[tuple]:
         build = cache(self._make)
         if self._original is not None:
-            self._compare(build(self.params["mass"], Precision.DOUBLE), None)
+            own = build(self.params["mass"], Precision.DOUBLE)
+            self._compare(own.F_grid, lambda v: own * v)
         found, real = [], not self.params.get("mu")
         for mass in masses:
             constant = _diagonal_log_det(build(mass, Precision.DOUBLE), real)
@@ -158,15 +161,43 @@ class LatticeWilson(Operator):
         return found
 
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
-        masses = [0.5 / kappa - 4 for kappa in kappas] if kappas else [self.params["mass"]]
-        if any(self.params.get(name) for name in ("csw_r", "csw_t", "mu")):
-            found = self._divided(masses)
-        else:
-            found = self._plain(masses)
+        masses = self.masses(kappas)
+        found = (self._plain if self.is_plain else self._divided)([mass.value for mass in masses])
         return [
-            Determinant(hopping, x, constant, offset=self._size * np.log(mass + 4))
+            Determinant(hopping, x, constant, mass.offset)
             for (hopping, x, constant), mass in zip(found, masses, strict=True)
         ]
+
+    @property
+    def is_plain(self) -> bool:
+        return not any(self.params.get(name) for name in ("csw_r", "csw_t", "mu"))
+
+    def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
+        values = [0.5 / kappa - 4 for kappa in kappas] if kappas else [self.params["mass"]]
+        return [Mass(mass, 0.0, self._size * np.log(mass + 4)) for mass in values]
+
+    def _all_but_mass(self) -> tuple:
+        params = {key: value for key, value in self.params.items() if key not in ("mass", "kappa")}
+        params["boundary_phases"] = list(params["boundary_phases"])
+        return self._name, self._dagger, params
+
+    def differs_in_mass_only(self, other: Operator) -> bool:
+        return (
+            isinstance(other, LatticeWilson)
+            and self._all_but_mass() == other._all_but_mass()
+            and not any(g.norm2(a - moved(b, a)) for a, b in zip(self.U, other.U, strict=True))
+        )
+
+    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:
+        def build(precision: Precision) -> Any:
+            operator = self._make(mass, precision)
+            for user in (self, *others):
+                shift = user.params["mass"] - mass
+                user._compare(operator.F_grid, lambda v, shift=shift: g(operator * v) + shift * v)
+            return operator
+
+        real = not self.params.get("mu")
+        return LatticeBlockHopping(self.grid, build, self._dagger, real, self._precision)
 
 
 def recognise(operator: Any) -> LatticeWilson | None:

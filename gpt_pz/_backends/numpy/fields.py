@@ -14,6 +14,10 @@ _SMALL = 1024
 """Up to this size, the number of calls to NumPy matters more than what they do."""
 
 
+def _rows(basis: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array([single[:, 0] for single in basis])
+
+
 class ArrayFields(Fields):
     def __init__(self, sites: np.ndarray, size: int, precision: Precision) -> None:
         self.sites, self.size = sites[:, None], size
@@ -36,6 +40,23 @@ class ArrayFields(Fields):
         whole = np.empty((SLOTS * len(self.sites), width), self._dtype)
         source(whole.reshape(-1, SLOTS, 1, width))
         field[:] = whole[: self.size]
+
+    def read(self, field: np.ndarray) -> np.ndarray:
+        return field.reshape(-1, SLOTS, 1, field.shape[1])
+
+    def converted(self, field: np.ndarray) -> np.ndarray:
+        return field.astype(self._dtype)
+
+    def add(self, out: np.ndarray, factor: complex | np.ndarray, field: np.ndarray) -> None:
+        out += np.asarray(factor, self._dtype) * field
+
+    def overlaps(self, basis: Sequence[np.ndarray], field: np.ndarray) -> np.ndarray:
+        return (_rows(basis).conj() @ field).astype(complex)
+
+    def add_span(
+        self, out: np.ndarray, basis: Sequence[np.ndarray], coefficients: np.ndarray
+    ) -> None:
+        out += _rows(basis).T @ coefficients.astype(self._dtype)
 
     def combine(
         self, out: np.ndarray, coefficients: np.ndarray, fields: Sequence[np.ndarray]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..dirac import SPIN, STEPS
-from ..protocol import SLOTS, Costs, Form, Hopping, Matrix, Precision
+from ..protocol import SLOTS, BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
 from .fields import ArrayFields
 from .links import ArrayLinks, dagger, neighbours
 from .matrix import UserMatrix
@@ -133,3 +133,36 @@ class WilsonHopping(Hopping):
             and other.inverse is None
             and np.array_equal(self.kernels.links, other.kernels.links)
         )
+
+
+class _Blocks(Blocks):
+    def __init__(self, kernels: Kernels, inverse: np.ndarray, precision: Precision) -> None:
+        self._kernels, self._precision = kernels, precision
+        even, odd = (kernels.sites[parity] for parity in (0, 1))
+        size = SLOTS * len(even)
+        self.fields = ArrayFields(even, size, precision), ArrayFields(odd, size, precision)
+        self._inverse = [inverse[sites].astype(precision.dtype) for sites in (even, odd)]
+
+    def hop(self, out: np.ndarray, field: np.ndarray, onto: int, adjoint: bool = False) -> None:
+        self._kernels.onto(onto, self._precision, adjoint)(out, field)
+        out *= -0.5
+
+    def divide(
+        self, out: np.ndarray, field: np.ndarray, parity: int, adjoint: bool = False
+    ) -> None:
+        inverse, shape = self._inverse[parity], (-1, 12, out.shape[1])
+        if adjoint:  # conjugating the vectors is quicker than conjugating the matrices
+            np.conj(inverse.swapaxes(1, 2) @ field.reshape(shape).conj(), out=out.reshape(shape))
+        else:
+            np.matmul(inverse, field.reshape(shape), out=out.reshape(shape))
+
+
+class WilsonBlockHopping(WilsonHopping, BlockHopping):
+    """The even-odd form of d - D / 2, from the inverse of d at each site."""
+
+    def __init__(self, kernels: Kernels, inverse: np.ndarray, real: bool) -> None:
+        super().__init__(kernels, Form.EVEN_ODD, inverse / 2, real)
+        self._blocks = cache(lambda precision: _Blocks(kernels, inverse, precision))
+
+    def blocks(self, precision: Precision) -> Blocks:
+        return self._blocks(precision)

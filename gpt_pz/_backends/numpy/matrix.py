@@ -80,6 +80,8 @@ class UserMatrix(Matrix):
 
 
 class ArrayOperator(Operator):
+    backend = "numpy"
+
     def __init__(self, matrix: Any) -> None:
         self.matrix = UserMatrix(matrix)
         self.description = f"a {self.matrix.fields.size} x {self.matrix.fields.size} matrix"

@@ -12,13 +12,15 @@ from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
 from ..._su3 import check_links
 from ..dirac import GAMMA5
-from ..protocol import Determinant, Form, Operator, Precision
-from .hopping import Kernels, WilsonHopping
+from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
+from .hopping import Kernels, WilsonBlockHopping, WilsonHopping
 from .links import clover_term, dagger
 
 
-class Wilson(Operator, LinearOperator):
+class Wilson(MassiveOperator, LinearOperator):
     """M = 1 - κD, plus the clover and twisted-mass terms. See `wilson`."""
+
+    backend = "numpy"
 
     def __init__(
         self, U: Any, kappa: float, boundary_phases: Sequence[complex], csw: float, mu: float
@@ -62,7 +64,7 @@ class Wilson(Operator, LinearOperator):
 
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         kappas, power = kappas or [self._kappa], self._form.steps
-        if not (self._csw or self._mu):
+        if self.is_plain:
             hopping = WilsonHopping(self._kernels, self._form, None, real=True)
             return [Determinant(hopping, kappa**power) for kappa in kappas]
         determinants = []
@@ -78,11 +80,37 @@ class Wilson(Operator, LinearOperator):
             determinants.append(Determinant(hopping, kappa**power, complex(logs.sum(), phase)))
         return determinants
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self._csw or self._mu)
+
+    def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
+        size = self.shape[0]
+        return [Mass(0.5 / k - 4, size * np.log(2 * k), 0.0) for k in kappas or [self._kappa]]
+
+    def differs_in_mass_only(self, other: Operator) -> bool:
+        return (
+            isinstance(other, Wilson)
+            and (self._csw, self._mu) == (other._csw, other._mu)
+            and np.array_equal(self._kernels.links, other._kernels.links)
+            and (self._clover is None or np.array_equal(self._clover, other._clover))  # type: ignore[arg-type]
+        )
+
+    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> WilsonBlockHopping | None:
+        if any(extent % 2 for extent in self._dims):
+            return None
+        kappa = 0.5 / (mass + 4)
+        try:
+            inverse = 2 * kappa * np.linalg.inv(self._diagonal(kappa))
+        except np.linalg.LinAlgError:
+            return None
+        return WilsonBlockHopping(self._kernels, inverse, real=not self._mu)
+
     def _multiply(self, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
         vectors = np.ascontiguousarray(vectors, complex)
         hopped = np.empty_like(vectors)
         self._kernels.onto(2, Precision.DOUBLE, adjoint)(hopped, vectors)
-        if self._csw or self._mu:
+        if not self.is_plain:
             diagonal = self._diagonal(self._kappa)
             blocks = vectors.reshape(len(diagonal), 12, -1)
             vectors = ((dagger(diagonal) if adjoint else diagonal) @ blocks).reshape(hopped.shape)

@@ -1,14 +1,14 @@
 """The systematic error: how large it is, what keeps it small, and the warning where it is not."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._backends.protocol import Precision
 from ..._errors import BiasWarning, SpectrumError, warn
 from ..logarithm.pade_sample import PadeZ2
-from ..logarithm.sample import Accuracy, Logarithm
+from ..logarithm.sample import Accuracy
 from ..options import Options
 from ..problem import Problem
 from ..subtraction.scheme import Data
@@ -30,17 +30,27 @@ class Parts(NamedTuple):
         return self.pade + self.solver + self.rounding
 
 
+class Rounded(Protocol):
+    """The samples of a family."""
+
+    def rounding_bias(self, precision: Precision) -> np.ndarray:
+        """How far this precision may move the trace, for each determinant."""
+
+
+def tolerance_for(error: float, problem: Problem) -> float:
+    """The error that the solver may leave in one sample, beside this statistical error."""
+    return _AIM * error / (abs(problem.outputs).sum(axis=1).max() or 1)
+
+
 class Bias:
     """The systematic errors of a problem's outputs."""
 
     def __init__(
-        self, problem: Problem, logarithms: Sequence[Logarithm], options: Options, size: int
+        self, problem: Problem, logarithms: Sequence[Rounded], options: Options, size: int
     ) -> None:
         """`size` is the dimension of A."""
         self._problem, self._logarithms, self._options = problem, logarithms, options
-        self._leverage = abs(problem.outputs).sum(axis=1).max()
-        """By how much the outputs can magnify an error of one sample."""
-        self._floor = 16 * np.finfo(float).eps * size * self._leverage
+        self._floor = 16 * np.finfo(float).eps * size * abs(problem.outputs).sum(axis=1).max()
         """What double precision itself leaves."""
 
     def _rounding(self, precision: Precision) -> np.ndarray:
@@ -59,7 +69,7 @@ class Bias:
     def accuracy_for(self, error: float, present: Accuracy) -> Accuracy:
         """The accuracy that samples need beside this statistical error, and at least `present`."""
         precision, tolerance = present
-        tolerance = min(tolerance, max(_AIM * error, self._floor) / (self._leverage or 1))
+        tolerance = min(tolerance, tolerance_for(max(error, self._floor / _AIM), self._problem))
         if (
             precision is Precision.SINGLE
             and self._options.precision == "auto"

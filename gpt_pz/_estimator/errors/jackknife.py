@@ -43,3 +43,15 @@ def student_width(degrees: float) -> float:
 def standard_error(deviations: np.ndarray) -> float:
     """The jackknife error times the width of Student's t, so that pulls have unit width."""
     return float(np.linalg.norm(deviations)) * student_width(degrees_of_freedom(deviations))
+
+
+def total_variance(deviations: np.ndarray, known: float = 0.0) -> float:
+    """The squared `standard_error` of real and imaginary part together, with a `known` variance.
+
+    That adds to the degrees of freedom too, since it has no uncertainty of its own.
+    """
+    sizes = abs(deviations)
+    seen = float(sizes @ sizes)
+    if seen <= 1e-12 * known:
+        return seen + known
+    return (seen + known) * student_width(degrees_of_freedom(sizes) * (1 + known / seen) ** 2) ** 2

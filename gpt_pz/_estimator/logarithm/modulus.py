@@ -79,7 +79,7 @@ class _Modulus(Logarithm[ModulusPilot]):
                     found.append([nodes[0], nodes[-1], weights @ nodes**-0.5])
                     break
         lowest, highest, inverse = np.transpose(found)
-        return ModulusPilot(inverse, self.family.hops, lowest, highest)
+        return ModulusPilot(inverse, int(self.family.hops), lowest, highest)
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
         rounding = self.family.matrix().rounding

@@ -50,7 +50,7 @@ class PadeZ2(Logarithm[PadePilot]):
         )
 
     def _explore(self, noise: Noise, precision: Precision) -> PadePilot:
-        for algorithm, tried in attempts(self.settings.solver, precision):
+        for algorithm, tried in attempts(self.settings.solver, precision)[: self.settings.tries]:
             try:
                 return self._survey(self._solver(algorithm, self._start(noise, [0], tried)))
             except Stalled as stalled:
@@ -87,7 +87,7 @@ class PadeZ2(Logarithm[PadePilot]):
                 else branch_cut.anywhere(krylov, xs)
             )
             if best:
-                return PadePilot(inverse, self.family.hops, solver.algorithm, best, recurrence)
+                return PadePilot(inverse, int(self.family.hops), solver.algorithm, best, recurrence)
         if z0 and (free := branch_cut.anywhere(krylov, xs)):
             wilson = ": kappa is past its critical value" * bool(self.family.hopping.dims)
             raise SpectrumError(

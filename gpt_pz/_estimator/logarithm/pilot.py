@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..deflation.modes import Recipe
 from ..solvers.fallback import Algorithm
+from ..solvers.sketch import Sketch
 from .pade import PadeLog
 
 
@@ -26,6 +28,10 @@ class PadePilot(Pilot):
     """The coefficients of each of Arnoldi's steps, as rows. Other solvers leave none."""
     stable: bool = False
     """Whether the recurrence was tried on another noise and held, so that levels can use it."""
+    sketch: Sketch | None = None
+    """For light quarks: the polynomials that the levels use in place of `recurrence`."""
+    modes: Recipe | None = None
+    """The low modes that this family adds to those which are deflated."""
 
 
 @dataclass(frozen=True, eq=False)

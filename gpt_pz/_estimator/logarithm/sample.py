@@ -40,6 +40,8 @@ class Settings:
     relax: float = 1.0
     solver: Algorithm = Algorithm.ARNOLDI
     """The first one to try."""
+    tries: int | None = None
+    """How many solvers the pilot may try, if not all."""
 
 
 class Logarithm(ABC, Generic[P]):

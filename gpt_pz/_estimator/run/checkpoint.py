@@ -8,7 +8,7 @@ import json
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..._backends.ranks import Ranks
 from ..._errors import FileError
 from ..._version import __version__
 from . import layout
-from .fingerprint import Fingerprint
 from .state import State
 
 _MAGIC = "gpt-pz checkpoint"
@@ -46,11 +45,19 @@ def _unpack(value: Any, arrays: Any) -> Any:
     return [_unpack(item, arrays) for item in value] if isinstance(value, list) else value
 
 
+class Saved(NamedTuple):
+    """What a checkpoint holds: the state, and the two parts of the run's `Fingerprint`."""
+
+    state: State
+    options: dict[str, Any]
+    numbers: np.ndarray
+
+
 class Checkpoint:
     """Only the root process touches the file. What it finds, or fails at, all processes learn."""
 
-    def __init__(self, path: str, ranks: Ranks, fingerprint: Fingerprint) -> None:
-        self.path, self._ranks, self._fingerprint = Path(path), ranks, fingerprint
+    def __init__(self, path: str, ranks: Ranks) -> None:
+        self.path, self._ranks = Path(path), ranks
         self._next_save = time.perf_counter() + SAVE_SECONDS
 
     @property
@@ -58,20 +65,20 @@ class Checkpoint:
         """Whether it is time to save again, by this process's clock."""
         return time.perf_counter() > self._next_save
 
-    def load(self) -> State | None:
-        """The saved state, or None if there is no file."""
+    def load(self) -> Saved | None:
+        """What is saved, or None if there is no file."""
         return self._ranks.on_root(self._read)
 
-    def save(self, state: State) -> None:
+    def save(self, saved: Saved) -> None:
         began = time.perf_counter()
-        self._ranks.on_root(lambda: self._write(state))
+        self._ranks.on_root(lambda: self._write(saved))
         ended = time.perf_counter()
         self._next_save = ended + max(SAVE_SECONDS, (ended - began) / SAVE_FRACTION)
 
-    def _refusal(self, why: str) -> FileError:
+    def refusal(self, why: str) -> FileError:
         return FileError(f"{self.path} {why}. It was left untouched; name another checkpoint file")
 
-    def _read(self) -> State | None:
+    def _read(self) -> Saved | None:
         if not os.path.lexists(self.path):
             return None
         try:
@@ -79,27 +86,24 @@ class Checkpoint:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] != _MAGIC:
                     raise ValueError
-                if header["version"] != layout.VERSION:
-                    raise self._refusal(
+                if header["version"] not in range(1, layout.VERSION + 1):
+                    raise self.refusal(
                         f"has checkpoint format version {header['version']}, and this gpt-pz reads "
-                        f"only version {layout.VERSION}"
+                        f"versions up to {layout.VERSION}"
                     )
                 content = _unpack(header, arrays)
-            difference = self._fingerprint.difference(content["options"], content["field"])
             state = layout.restored(content["state"])
+            return Saved(state, layout.restored_options(content["options"]), content["field"])
         except FileError:
             raise
         except (PermissionError, IsADirectoryError) as error:
-            raise self._refusal(f"cannot be read as a checkpoint ({error.strerror})") from None
+            raise self.refusal(f"cannot be read as a checkpoint ({error.strerror})") from None
         except Exception:  # zip, zlib, NumPy and JSON each fail in ways of their own
-            raise self._refusal("is not a gpt-pz checkpoint, or is damaged") from None
-        if difference:
-            raise self._refusal(f"is the checkpoint of another run: {difference}")
-        return state
+            raise self.refusal("is not a gpt-pz checkpoint, or is damaged") from None
 
-    def _write(self, state: State) -> None:
+    def _write(self, saved: Saved) -> None:
         arrays: dict[str, Any] = {}
-        options, numbers, _ = self._fingerprint
+        state, options, numbers = saved
         content = {"options": options, "field": numbers, "state": layout.stored(state)}
         header = {"format": _MAGIC, "version": layout.VERSION, "written_by": __version__}
         text = json.dumps(header | _pack(content, arrays))

@@ -4,24 +4,22 @@ import numpy as np
 
 from ..errors.jackknife import standard_error
 from ..options import Options
-from ..problem import Problem
 from ..result import Order, Result, principal
-from ..subtraction.scheme import Data, Statistics
+from ..subtraction.scheme import Data
+from .setup import Setup
 from .state import State
 
 _SURE_SIGN = np.pi / 10
 """With at most this error in its phase, a real determinant has its sign by five errors."""
 
 
-def collect(
-    problem: Problem,
-    statistics: Statistics,
-    data: Data,
-    biases: np.ndarray,
-    state: State,
-    options: Options,
-) -> list[Result]:
+def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Result]:
     """A result for each output: the estimated traces plus the constants, with phase or sign."""
+    problem, statistics, biases = (
+        setup.problem,
+        setup.scheme.statistics,
+        setup.bias.parts(data).total,
+    )
     stages, run = statistics.stages(data, problem.outputs), object()
     constants, offsets = problem.outputs @ problem.constants, problem.outputs @ problem.offsets
     results = []
@@ -59,6 +57,7 @@ def collect(
                 _deviations={(str(options.seed), options.noise): deviations},
                 _real=real or not options.method.gives_phase,
                 _run=run,
+                modes=setup.modes,
             )
         )
     return results

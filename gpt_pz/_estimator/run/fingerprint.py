@@ -43,7 +43,7 @@ def fingerprint(problem: Problem, options: Options, fixed_goal: bool) -> Fingerp
         for own in options.matrices:
             local += local_moments(family.hopping.adopt(own), source, [1])
         moments = matrix.fields.total(np.array(local))[:, 0]
-        numbers = [n for d in family.determinants for n in (d.x, d.constant, np.log(d.scale))]
+        numbers = [n for d in family.determinants for n in d.numbers]
         values += [*moments, *numbers]
         slack += [100 * matrix.rounding * (abs(moments).max() + 1)] * len(moments)
         slack += [1e-12 * (abs(number) + 1e-3) for number in numbers]

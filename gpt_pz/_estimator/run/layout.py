@@ -3,23 +3,66 @@
 Only this module knows the layout, so the classes of the state can change without changing it.
 """
 
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._backends.protocol import Precision
+from ..deflation.modes import Recipe
 from ..logarithm.pade import PadeLog
 from ..logarithm.pilot import ModulusPilot, PadePilot, Pilot
 from ..logarithm.sample import Accuracy
-from ..options import Goal
+from ..masses.pilot import Curvature, MassPilot
+from ..options import DEFAULT_MAX_MODES, Goal
 from ..solvers.fallback import Algorithm
+from ..solvers.sketch import Sketch
 from ..subtraction.scheme import Request
-from .state import Job, State
+from .state import Draw, Job, State
 
-VERSION = 1
+VERSION = 2
+"""Version 1 lacks the keys that are read with `get` here, and is otherwise the same."""
 
 
-def _stored_pilot(pilot: Pilot) -> dict[str, Any]:
+def _stored_record(record: Any) -> dict[str, Any] | None:
+    """A sketch, a recipe, a curvature or a pilot of masses, with a key for each of its fields."""
+    if record is None:
+        return None
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    for name, value in values.items():
+        if is_dataclass(value):
+            values[name] = _stored_record(value)
+        elif isinstance(value, Precision):
+            values[name] = value.name.lower()
+    return values
+
+
+def _restored_sketch(stored: dict[str, Any] | None) -> Sketch | None:
+    return Sketch(stored["recurrence"], stored["triangle"]) if stored else None
+
+
+def _restored_recipe(stored: dict[str, Any] | None) -> Recipe | None:
+    if not stored:
+        return None
+    return Recipe(
+        stored["recurrence"], stored["coefficients"], Precision[stored["precision"].upper()]
+    )
+
+
+def _restored_mass_pilot(stored: dict[str, Any]) -> MassPilot:
+    curvature = stored["curvature"]
+    return MassPilot(
+        sketch=Sketch(stored["sketch"]["recurrence"], stored["sketch"]["triangle"]),
+        right=_restored_recipe(stored["right"]),
+        left=_restored_recipe(stored["left"]),
+        curvature=Curvature(curvature["values"], curvature["sizes"], curvature["errors"]),
+        **{key: stored[key] for key in ("series", "rest", "spread", "solves", "hops", "inverse")},
+    )
+
+
+def _stored_pilot(pilot: Pilot | MassPilot) -> dict[str, Any] | None:
+    if isinstance(pilot, MassPilot):
+        return _stored_record(pilot)
     common = {"inverse": pilot.inverse, "hops": pilot.hops}
     if isinstance(pilot, ModulusPilot):
         return common | {"lowest": pilot.lowest, "highest": pilot.highest, "levels": False}
@@ -30,16 +73,21 @@ def _stored_pilot(pilot: Pilot) -> dict[str, Any]:
         "z0": np.array(pilot.approximant.z0, complex),
         "recurrence": pilot.recurrence,
         "levels": pilot.stable,
+        "sketch": _stored_record(pilot.sketch),
+        "modes": _stored_record(pilot.modes),
     }
 
 
-def _restored_pilot(stored: dict[str, Any]) -> Pilot:
+def _restored_pilot(stored: dict[str, Any]) -> Pilot | MassPilot:
+    if "curvature" in stored:
+        return _restored_mass_pilot(stored)
     common = stored["inverse"], stored["hops"]
     if "lowest" in stored:
         return ModulusPilot(*common, stored["lowest"], stored["highest"])
     approximant = PadeLog(stored["order"], complex(stored["z0"]))
     solver = Algorithm(stored["solver"])
-    return PadePilot(*common, solver, approximant, stored["recurrence"], stored["levels"])
+    light = _restored_sketch(stored.get("sketch")), _restored_recipe(stored.get("modes"))
+    return PadePilot(*common, solver, approximant, stored["recurrence"], stored["levels"], *light)
 
 
 def _stored_job(job: Job) -> dict[str, Any]:
@@ -64,6 +112,10 @@ def stored(state: State) -> dict[str, Any]:
         ],
         "groups": [_stored_job(job) for job in state.jobs],
         "first_round": state.first_round,
+        "draws": [
+            {"means": [list(mean) for mean in draw.means], "part": draw.part, "errors": draw.errors}
+            for draw in state.draws
+        ],
         "goal": list(state.goal),
         "single": precision is Precision.SINGLE,
         "tolerance": tolerance if np.isfinite(tolerance) else None,
@@ -82,6 +134,15 @@ def restored(stored: dict[str, Any]) -> State:
         traces=[dict(zip(t["powers"], t["values"], strict=True)) for t in stored["traces"]],
         jobs=[_restored_job(job) for job in stored["groups"]],
         first_round=stored["first_round"],
+        draws=[
+            Draw([Request(*mean) for mean in draw["means"]], draw["part"], draw["errors"])
+            for draw in stored.get("draws", [])
+        ],
         hops=stored["hops"],
         seconds=stored["seconds"],
     )
+
+
+def restored_options(stored: dict[str, Any]) -> dict[str, Any]:
+    """The options of a fingerprint, with the default for those that version 1 did not have."""
+    return {"max_modes": DEFAULT_MAX_MODES} | stored

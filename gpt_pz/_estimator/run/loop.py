@@ -7,22 +7,22 @@ save, so a run that is killed and resumed ends with the value of an unbroken one
 import signal
 import time
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from ..._errors import LimitError
-from ..errors.bias import Bias
 from ..options import Options
-from ..problem import Problem
 from ..result import Interrupted, Result
 from ..subtraction.multilevel.allocation import FEWEST
 from ..subtraction.scheme import Data, Request
-from ..traces import routes
 from . import setup
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
+from .question import Question
 from .rounds import Round, Rounds
+from .state import Draw
 
 
 def _duration(seconds: float) -> str:
@@ -36,36 +36,36 @@ class Run:
 
     def __init__(
         self,
-        problem: Problem,
+        question: Question,
         options: Options,
         rounds: type[Rounds],
         signals: list[int],
         started: float,
     ) -> None:
         """`signals` gains each signal that comes. The run's time counts from `started`."""
-        self.problem, self.options, self._signals = problem, options, signals
+        self._question, self.options, self._signals = question, options, signals
         self._counted = 0, started  # the hops and the clock, as far as the state has them
-        self._checkpoint = None
-        if options.checkpoint:
-            ranks = problem.families[0].matrix().fields.ranks
-            identity = fingerprint(problem, options, rounds.fixed_goal)
-            self._checkpoint = Checkpoint(options.checkpoint, ranks, identity)
-        saved = self._checkpoint.load() if self._checkpoint else None
-        self.state = saved or setup.new_state(problem, options)
-        self.state.adopt(options.goal)
-        self._fields = problem.families[0].matrix(self.state.accuracy.precision).fields
-        logarithms = setup.logarithms(problem, options, self.state)
-        self.scheme = setup.scheme(problem, options, logarithms, self._fields)
-        self.bias = Bias(problem, logarithms, options, self._fields.size)
-        self._rounds = rounds(self.scheme, problem.outputs, options)
+        self._checkpoint = (
+            Checkpoint(options.checkpoint, question.ranks) if options.checkpoint else None
+        )
+        self._identify = cache(lambda problem: fingerprint(problem, options, rounds.fixed_goal))
+        if self._checkpoint and (saved := self._checkpoint.load()):
+            problem = setup.problem_of(question, saved.state) or question.each_determinant
+            if difference := self._identify(problem).difference(saved.options, saved.numbers):
+                raise self._checkpoint.refusal(f"is the checkpoint of another run: {difference}")
+            self.setup, self.state = setup.resume(problem, options, saved.state), saved.state
+            self.state.adopt(options.goal)
+        else:
+            self.setup, self.state = setup.start(question, options)
+        self._rounds = rounds(self.setup.scheme, self.setup.problem.outputs, options)
 
     def complete(self) -> Data:
         """Measure round after round until the goal is met, and give all the measurements."""
         state = self.state
         if not state.jobs:
             if self.options.error:
-                state.refine(self.bias.accuracy_for(self.options.error, state.accuracy))
-            self._schedule(self.scheme.planner.first_round())
+                state.refine(self.setup.bias.accuracy_for(self.options.error, state.accuracy))
+            self._schedule(self.setup.scheme.planner.first_round())
             self._save()
         while True:
             self._measure()
@@ -76,9 +76,9 @@ class Run:
             if state.done < state.planned:
                 continue
             self._learn(plan.data.powers)
+            self._schedule(plan.requests, plan.draw)
             if not plan.requests:
                 break
-            self._schedule(plan.requests)
         self._save()
         self._pause()
         return self._data()
@@ -86,27 +86,27 @@ class Run:
     def results(self, data: Data) -> list[Result]:
         """The estimate of each output from these measurements."""
         self._account()
-        biases = self.bias.parts(data).total
-        return collect(self.problem, self.scheme.statistics, data, biases, self.state, self.options)
+        return collect(self.setup, data, self.state, self.options)
 
     def _data(self) -> Data:
         """The measurements so far, with all the exact traces that they cannot do without."""
-        powers = self.scheme.planner.least_powers(self.state.traces)
+        powers = self.setup.scheme.planner.least_powers(self.state.traces)
         self._learn(powers)
         return self.state.data(powers)
 
     def _learn(self, powers: Sequence[int]) -> None:
         """Compute those of the exact traces Tr Aⁿ that the state lacks."""
-        for number, family in enumerate(self.problem.families):
-            missing = [power for power in powers if power not in self.state.traces[number]]
-            self.state.learn(number, routes.exact(family, missing, self.state.accuracy.precision))
+        sampler, precision = self.setup.scheme.sampler, self.state.accuracy.precision
+        for family, known in enumerate(self.state.traces):
+            missing = [power for power in powers if power not in known]
+            self.state.learn(family, sampler.traces(family, missing, precision))
 
-    def _schedule(self, requests: Sequence[Request]) -> None:
-        self.state.schedule(requests, len(self.problem.determinants))
+    def _schedule(self, requests: Sequence[Request], draw: Draw | None = None) -> None:
+        self.state.schedule(requests, len(self.setup.problem.determinants), draw)
 
     def _measure(self) -> None:
         """Measure all that is scheduled."""
-        sampler, state = self.scheme.sampler, self.state
+        sampler, state = self.setup.scheme.sampler, self.state
         self._pause()
         for job in state.unfinished():
             stop = min(job.count, job.done + sampler.batch(job.request))
@@ -118,8 +118,8 @@ class Run:
         """Keep the bias far below the error to come, if need be by measuring noises again."""
         if plan.error is not None:
             error = min(plan.error, self.options.error or plan.error)
-            accuracy = self.bias.accuracy_for(error, self.state.accuracy)
-            self.state.refine(accuracy, self.bias.solves_too_coarse(plan.data, error))
+            accuracy = self.setup.bias.accuracy_for(error, self.state.accuracy)
+            self.state.refine(accuracy, self.setup.bias.solves_too_coarse(plan.data, error))
 
     def _require_affordable(self, more_hops: float) -> None:
         self._account()
@@ -133,13 +133,14 @@ class Run:
 
     def _account(self) -> None:
         """Add the hops and the seconds since the last call to the state."""
-        before, self._counted = self._counted, (self.problem.hops, time.perf_counter())
+        before, self._counted = self._counted, (round(self._question.hops), time.perf_counter())
         self.state.spend(self._counted[0] - before[0], self._counted[1] - before[1])
 
     def _save(self) -> None:
         self._account()
         if self._checkpoint:
-            self._checkpoint.save(self.state)
+            options, numbers, _ = self._identify(setup.problem_of(self._question, self.state))
+            self._checkpoint.save(Saved(self.state, options, numbers))
 
     def _pause(self) -> None:
         """Report, and save or stop if it is time. All processes must agree on that."""
@@ -149,7 +150,7 @@ class Run:
             return
         due = self._checkpoint is not None and self._checkpoint.due
         votes = [due, signal.SIGINT in self._signals, signal.SIGTERM in self._signals]
-        due, interrupt, terminate = self._fields.total(np.array(votes, float))
+        due, interrupt, terminate = self.setup.fields.total(np.array(votes, float))
         if due or interrupt or terminate:
             self._save()
         if interrupt or terminate:
@@ -158,7 +159,7 @@ class Run:
 
     def _interruption(self, number: signal.Signals) -> Interrupted:
         solved = sum(job.done for job in self.state.jobs if job.request.solved)
-        enough = solved >= FEWEST and not self._rounds.fixed_goal
+        enough = solved >= min(FEWEST, self.state.jobs[0].count) and not self._rounds.fixed_goal
         results = self.results(self._data()) if enough else []
         found = f"so far {', '.join(map(str, results))}" if results else "no estimate yet"
         saved = f"; saved in {self.options.checkpoint}" if self._checkpoint else ""

@@ -3,7 +3,8 @@
 The exponential of an unbiased estimate is too large by exp(σ²/2). But if the number of independent
 terms z_j is Poisson distributed, the product of the (1 + z_j) has exactly exp(mean of their sum)
 as its mean. This is Bhanot and Kennedy's stochastic series, in product form. The terms are taken
-about a centre from an earlier round, so they are small and the product is nearly always positive.
+about a centre from earlier rounds, so they are small and the product is nearly always positive.
+Each round estimates a power of the weight in this way, and the powers add up to 1.
 """
 
 import numpy as np
@@ -12,44 +13,50 @@ from ..._errors import InputError
 from ..result import principal
 from ..subtraction.scheme import Data
 from ..weight import Weight
+from . import draws
 from .loop import Run
 
 
-def weights(run: Run, data: Data, bases: np.ndarray, exponents: np.ndarray) -> list[Weight]:
-    """The weights of a completed run, whose outputs must be exponents @ bases.
-
-    Each row of `bases` is a product of determinants whose phase is taken in (-π, π] before it is
-    raised to a power.
-    """
-    problem, state, (_, statistics, planner) = run.problem, run.state, run.scheme
-    outputs, bases, gives_phase = (
-        problem.outputs,
-        problem.reordered(bases),
-        run.options.method.gives_phase,
-    )
-    first = data._replace(groups=data.groups[: state.first_round])
-    later, means = data.groups[state.first_round :], planner.fresh_start(first).requests
-    centres, terms = statistics.corrections(first, later, means, outputs)
-    # Where the trace is known to be real, its estimate's imaginary part is only noise.
-    phases = bases @ problem.constants
-    if statistics.real:
-        centres, terms = centres.real, terms.real
-    else:
-        phases = phases + statistics.corrections(first, later, means, bases)[0]
+def weights(run: Run, data: Data) -> list[Weight]:
+    """The weights of a completed run."""
+    problem, state, statistics = run.setup.problem, run.state, run.setup.scheme.statistics
+    outputs, exponents = problem.outputs, problem.exponents
+    gives_phase, rounds = run.options.method.gives_phase, list(draws.drawn(state, data))
+    logs = np.zeros(len(outputs), complex)
+    for draw, before, groups in rounds:
+        centres, terms = statistics.corrections(before, groups, draw.means, outputs)
+        if statistics.real:  # the imaginary part is then only noise
+            centres, terms = centres.real, terms.real
+        logs += draw.part * centres + np.log(1 + 0j + draw.part * terms).sum(axis=0)
+    phases = problem.bases @ problem.constants
+    if not statistics.real:
+        draw, before, groups = rounds[-1]
+        phases = phases + statistics.corrections(before, groups, draw.means, problem.bases)[0]
     phases = 1j * phases.imag * gives_phase
     wrapped = np.array([principal(phase) for phase in phases])
     real = problem.is_real or not gives_phase
     if real and np.any(exponents[:, abs(wrapped) > np.pi / 2] % 1):
         raise InputError("a determinant is negative, so only whole numbers of flavours are real")
     fixed = outputs @ (problem.constants if gives_phase else problem.constants.real)
-    logs = centres + fixed + exponents @ (wrapped - phases) + np.log(1 + 0j + terms).sum(axis=0)
+    logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    errors = np.sqrt(-np.expm1(-np.sum(abs(terms) ** 2, axis=0)))
-    run.bias.judge(data, errors)
-    rows = zip(logs, outputs @ problem.offsets, errors, run.bias.parts(data).total, strict=True)
+    errors = np.sqrt(-np.expm1(-(draws.errors(state, data, statistics.spread(data, outputs)) ** 2)))
+    run.setup.bias.judge(data, errors)
+    rows = zip(
+        logs, outputs @ problem.offsets, errors, run.setup.bias.parts(data).total, strict=True
+    )
     cost, options = (state.done, state.hops, state.seconds), run.options.recorded()
     return [
-        Weight(principal(log), float(offset), float(error), float(bias), *cost, options, real)
+        Weight(
+            principal(log),
+            float(offset),
+            float(error),
+            float(bias),
+            *cost,
+            options,
+            real,
+            run.setup.modes,
+        )
         for log, offset, error, bias in rows
     ]

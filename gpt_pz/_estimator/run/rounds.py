@@ -1,4 +1,4 @@
-"""When a run goes on, and with what: for a logarithm, and for a weight."""
+"""When a run goes on, and with what: the rule for any, and that for a logarithm."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors.jackknife import degrees_of_freedom, standard_error
-from ..noise import stream_key
 from ..options import Options
 from ..subtraction.scheme import Data, Request, Scheme
-from .state import State
+from .state import Draw, State
 
 _FEWEST_DEGREES, _ENOUGH_NOISES = 16, 300
 _FIRST_GROWTH = 16
 """While the variance is poorly known, one round multiplies the work by at most this."""
-_MOST_NOISES_AT_ONCE = 1 << 17
+MOST_NOISES_AT_ONCE = 1 << 17
 
 
 class Round(NamedTuple):
@@ -27,6 +26,7 @@ class Round(NamedTuple):
     """The error that is expected in the end, if the samples so far may still be done again."""
     hops: float = 0.0
     """About how many more hops the goal takes."""
+    draw: Draw | None = None
 
 
 class Rounds(ABC):
@@ -72,23 +72,5 @@ class UntilGoal(Rounds):
         if not fraction:
             return Round(data, [], error)
         hops = sum(map(self._planner.hops, requests)) / min(fraction, 1)
-        scale = min(1, _MOST_NOISES_AT_ONCE / sum(request.noises for request in requests))
+        scale = min(1, MOST_NOISES_AT_ONCE / sum(request.noises for request in requests))
         return Round(data, [r._replace(noises=r.noises * scale) for r in requests], error, hops)
-
-
-class PoissonRound(Rounds):
-    """For a weight: after the first round, one more whose counts are drawn. See `product`."""
-
-    fixed_goal = True
-
-    def next(self, state: State, data: Data) -> Round:
-        if len(state.jobs) > state.first_round:
-            return Round(data, [], None)
-        data = data._replace(powers=self._planner.best_powers(data))
-        means, error = self._planner.fresh_start(data)
-        hops = sum(map(self._planner.hops, means))
-        if not hops < 1e15:  # no count can be drawn, and no limit allows it
-            return Round(data, means, error, hops)
-        rng = np.random.default_rng(stream_key(self._seed, "counts"))
-        requests = [mean._replace(noises=rng.poisson(mean.noises)) for mean in means]
-        return Round(data, requests, error, hops)

@@ -1,34 +1,56 @@
-"""Putting a run together: its precision, its pilots, and the scheme that they allow."""
+"""Putting a run together: its problem, precision and pilots, and the scheme that they allow."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..._backends.protocol import Fields, Precision
+from ..._backends.protocol import Fields, Form, Precision
+from ..._errors import ConvergenceError, SpectrumError
+from ..errors.bias import Bias, Rounded, tolerance_for
 from ..family import Family
+from ..logarithm import light
 from ..logarithm.pade_sample import PadeZ2
 from ..logarithm.pilot import PadePilot, Pilot
-from ..logarithm.sample import Accuracy, Logarithm
+from ..logarithm.sample import Accuracy, Settings
+from ..masses import survey
+from ..masses.levels import MassExpansion, MassSampler
+from ..masses.pilot import MassPilot
+from ..masses.sample import MassSample, NotNearby
 from ..noise import Noise
 from ..options import Options
 from ..problem import Problem
 from ..solvers.fallback import Algorithm
+from ..solvers.polynomials import Polynomials
 from ..subtraction.fitted.control_variates import ControlVariates
 from ..subtraction.fitted.planner import FitPlanner
 from ..subtraction.fitted.sampler import FitSampler
 from ..subtraction.fitted.statistics import FitStatistics
 from ..subtraction.multilevel.expansion import Expansion
+from ..subtraction.multilevel.logarithms import LogExpansion, LogSampler
 from ..subtraction.multilevel.planner import LevelPlanner
-from ..subtraction.multilevel.polynomials import Polynomials
-from ..subtraction.multilevel.sampler import LevelSampler
 from ..subtraction.multilevel.statistics import LevelStatistics
-from ..subtraction.scheme import Scheme
+from ..subtraction.scheme import Sampler, Scheme
+from .question import Question
 from .state import State
 
 _SINGLE_SITES_WITH_LEVELS, _SINGLE_SITES_WITHOUT = 128, 2048
 """On fewer sites, Python's overhead leaves single precision no gain."""
+_HEAVY_STEPS, _HEAVY_ORDER = 96, 32
+"""Quarks count as light if the pilot needs more steps, or a higher Padé order, than this."""
+
+
+class Setup(NamedTuple):
+    """All that a run works with besides its state."""
+
+    problem: Problem
+    scheme: Scheme
+    bias: Bias
+    fields: Fields
+    modes: int
+    """How many low modes are deflated."""
 
 
 def _first_precision(problem: Problem, options: Options) -> Precision:
@@ -41,46 +63,136 @@ def _first_precision(problem: Problem, options: Options) -> Precision:
     return Precision.SINGLE if wanted and possible and offered else Precision.DOUBLE
 
 
-def _pilot(family: Family, options: Options, precision: Precision) -> Pilot:
-    pilot = options.method.logarithm(family, options.settings(family.hopping), precision).pilot
+def _pilot(family: Family, options: Options, settings: Settings, precision: Precision) -> Pilot:
+    pilot = options.method.logarithm(family, settings, precision).pilot
     if options.multilevel and pilot.solver is Algorithm.ARNOLDI:
         matrix, noise = family.matrix(precision), Noise(options.seed, "pilot")
         return replace(pilot, stable=Polynomials(pilot.recurrence).is_stable(matrix, noise))
     return pilot
 
 
-def new_state(problem: Problem, options: Options) -> State:
-    """Run the pilots, and give the state of a run that has no samples yet."""
-    precision = _first_precision(problem, options)
-    pilots = [_pilot(family, options, precision) for family in problem.families]
-    return State(pilots, Accuracy(precision), options.goal, [{} for _ in pilots])
+def _heavy_pilots(problem: Problem, options: Options, precision: Precision) -> list[Pilot] | None:
+    """The pilots, if the windowed Arnoldi iteration serves every family well."""
+    pilots: list[Pilot] = []
+    for family in problem.families:
+        steps = min(options.maxiter or _HEAVY_STEPS, _HEAVY_STEPS)
+        settings = replace(options.settings(family.hopping), maxiter=steps, tries=1)
+        try:
+            pilot = cast(PadePilot, _pilot(family, options, settings, precision))
+        except (ConvergenceError, SpectrumError):
+            return None
+        pade = pilot.approximant
+        if not pilot.stable or not (
+            options.z0 or (isinstance(pade.z0, float) and pade.order <= _HEAVY_ORDER)
+        ):
+            return None
+        pilots.append(pilot)
+    return pilots
 
 
-def logarithms(problem: Problem, options: Options, state: State) -> list[Logarithm]:
-    """The method's logarithm for each family, from the pilots of the state."""
-    kind, precision = options.method.logarithm, state.accuracy.precision
-    return [
-        kind(family, options.settings(family.hopping), precision, pilot)
-        for family, pilot in zip(problem.families, state.pilots, strict=True)
+def _explore(
+    problem: Problem, options: Options, precision: Precision
+) -> tuple[Problem, Sequence[Pilot]]:
+    """The pilots of the logarithms, and the problem with any modes that they deflate."""
+    if all(family.hopping.form is Form.EVEN_ODD for family in problem.families):
+        pilots = _heavy_pilots(problem, options, precision)
+        return (problem, pilots) if pilots else light.survey(problem, options, precision)
+    return problem, [
+        _pilot(f, options, options.settings(f.hopping), precision) for f in problem.families
     ]
 
 
-def scheme(
-    problem: Problem, options: Options, logarithms: Sequence[Logarithm], fields: Fields
+def _with_levels(
+    expansion: Expansion, sampler: Sampler, options: Options, fields: Fields
 ) -> Scheme:
-    """Levels if every pilot left a stable recurrence, and else the paper's fit."""
-    if all(isinstance(log.pilot, PadePilot) and log.pilot.stable for log in logarithms):
+    planner = LevelPlanner(expansion, expansion.problem.outputs, options.goal, fields.batch)
+    return Scheme(sampler, LevelStatistics(expansion), planner)
+
+
+def _setup(
+    problem: Problem,
+    scheme: Scheme,
+    samples: Sequence[Rounded],
+    options: Options,
+    fields: Fields,
+    modes: int,
+) -> Setup:
+    return Setup(problem, scheme, Bias(problem, samples, options, fields.size), fields, modes)
+
+
+def _for_logarithms(problem: Problem, options: Options, state: State) -> Setup:
+    """Levels if every pilot left polynomials for them, and else the paper's fit."""
+    precision, kind = state.accuracy.precision, options.method.logarithm
+    fields = problem.families[0].matrix(precision).fields
+    logarithms = [
+        kind(family, options.settings(family.hopping), precision, pilot)
+        for family, pilot in zip(problem.families, state.pilots, strict=True)
+    ]
+    if all(isinstance(p, PadePilot) and (p.stable or p.sketch) for p in state.pilots):
         pade = cast(Sequence[PadeZ2], logarithms)
-        expansion = Expansion(problem, pade, fields.size)
-        return Scheme(
-            LevelSampler(pade, expansion.bases, fields.batch),
-            LevelStatistics(expansion),
-            LevelPlanner(expansion, problem.outputs, options.goal, fields.batch),
-        )
-    controls = ControlVariates(problem.families, options)
-    statistics = FitStatistics(problem, logarithms, controls)
-    return Scheme(
-        FitSampler(logarithms, controls, fields.batch),
-        statistics,
-        FitPlanner(logarithms, controls, statistics, problem.outputs, options.goal),
+        expansion = LogExpansion(problem, pade, fields.size)
+        scheme = _with_levels(expansion, LogSampler(pade, expansion.bases, fields), options, fields)
+    else:
+        controls = ControlVariates(problem.families, options)
+        statistics = FitStatistics(problem, logarithms, controls)
+        planner = FitPlanner(logarithms, controls, statistics, problem.outputs, options.goal)
+        scheme = Scheme(FitSampler(logarithms, controls, fields.batch), statistics, planner)
+    return _setup(problem, scheme, logarithms, options, fields, light.mode_count(problem))
+
+
+def _for_masses(
+    problem: Problem, samples: Sequence[MassSample], options: Options, state: State
+) -> Setup:
+    fields = problem.families[0].matrix(state.accuracy.precision).fields
+    scheme = _with_levels(
+        MassExpansion(problem, samples), MassSampler(samples, fields), options, fields
     )
+    modes = sum(sample.pilot.right.count for sample in samples if sample.pilot.right)
+    return _setup(problem, scheme, samples, options, fields, modes)
+
+
+def _new_state(
+    pilots: Sequence[Pilot | MassPilot], precision: Precision, options: Options
+) -> State:
+    return State(pilots, Accuracy(precision), options.goal, [{} for _ in pilots])
+
+
+def start(question: Question, options: Options) -> tuple[Setup, State]:
+    """Run the pilots, and give a run that has no samples yet."""
+    if question.prefers_masses and (problem := question.nearby_masses):
+        precision = _first_precision(problem, options)
+        accuracy = Accuracy(precision, tolerance_for(options.error or np.inf, problem))
+        with suppress(NotNearby):
+            samples: list[MassSample] = []
+            for family in problem.families:
+                # The lightest masses come first, and take the modes that they need.
+                left = options.max_modes - sum(
+                    s.pilot.right.count for s in samples if s.pilot.right
+                )
+                bounded = replace(options, max_modes=left)
+                samples.append(survey.survey(family, problem.columns(family), bounded, accuracy))
+            state = _new_state([sample.pilot for sample in samples], precision, options)
+            return _for_masses(problem, samples, options, state), state
+    precision = _first_precision(question.each_determinant, options)
+    problem, pilots = _explore(question.each_determinant, options, precision)
+    state = _new_state(pilots, precision, options)
+    return _for_logarithms(problem, options, state), state
+
+
+def problem_of(question: Question, state: State) -> Problem | None:
+    """The problem that a state's pilots were run on, if the question has one of that kind."""
+    if isinstance(state.pilots[0], MassPilot):
+        return question.nearby_masses
+    return question.each_determinant
+
+
+def resume(problem: Problem, options: Options, state: State) -> Setup:
+    """The setup of a saved run. Its low modes are made again from their recipes."""
+    if isinstance(state.pilots[0], MassPilot):
+        pairs = zip(problem.families, cast(Sequence[MassPilot], state.pilots), strict=True)
+        samples = [
+            survey.restored(f, options, pilot, state.accuracy.precision) for f, pilot in pairs
+        ]
+        return _for_masses(problem, samples, options, state)
+    recipes = [pilot.modes if isinstance(pilot, PadePilot) else None for pilot in state.pilots]
+    return _for_logarithms(light.deflated(problem, recipes, options), options, state)

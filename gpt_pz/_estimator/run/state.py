@@ -7,6 +7,7 @@ import numpy as np
 
 from ..logarithm.pilot import Pilot
 from ..logarithm.sample import Accuracy
+from ..masses.pilot import MassPilot
 from ..options import Goal
 from ..subtraction.scheme import Data, Group, Measurements, Request
 
@@ -33,11 +34,23 @@ class Job:
         return Group(self.moments[rows], self.solves[rows], self.request.depth, self.request.solved)
 
 
+@dataclass(frozen=True)
+class Draw:
+    """A round of a weight, whose counts were drawn from Poisson distributions. See `product`."""
+
+    means: list[Request]
+    """The mean count of each of its jobs."""
+    part: float
+    """The round estimates the weight to this power. The parts of all rounds add up to 1."""
+    errors: np.ndarray | None = None
+    """For the last round: those of the whole weights, as they were foreseen before it."""
+
+
 @dataclass(eq=False)
 class State:
     """It is all that a checkpoint needs to hold."""
 
-    pilots: Sequence[Pilot]
+    pilots: Sequence[Pilot | MassPilot]
     accuracy: Accuracy
     goal: Goal
     """What the unfinished jobs were planned for."""
@@ -46,6 +59,8 @@ class State:
     jobs: list[Job] = field(default_factory=list)
     first_round: int = 0
     """How many of the jobs are the first round."""
+    draws: list[Draw] = field(default_factory=list)
+    """For a weight, the rounds that the other jobs belong to, in order."""
     hops: int = 0
     seconds: float = 0.0
     """What has been spent, earlier runs of the same checkpoint included."""
@@ -69,7 +84,9 @@ class State:
             while job.done < job.count:
                 yield job
 
-    def schedule(self, requests: Sequence[Request], determinants: int) -> None:
+    def schedule(
+        self, requests: Sequence[Request], determinants: int, draw: Draw | None = None
+    ) -> None:
         """Add a round of jobs, on noises that no earlier job has."""
         for request in requests:
             count = int(np.ceil(request.noises))
@@ -77,6 +94,7 @@ class State:
             solves = np.zeros((count, 3, determinants * request.solved), complex)
             self.jobs.append(Job(self.planned, request, moments, solves))
         self.first_round = self.first_round or len(self.jobs)
+        self.draws += [draw] if draw else []
 
     def record(self, job: Job, found: Measurements) -> None:
         """Keep the measurements of a job's next noises."""

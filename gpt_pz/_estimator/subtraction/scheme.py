@@ -5,7 +5,7 @@ changes during a run: each is given the `Data` so far, and returns what follows 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +75,10 @@ class Stage(NamedTuple):
     """The fitted λ of each output, by order."""
 
 
+Spread = Callable[[Sequence[Group], Sequence[Request]], np.ndarray]
+"""From the groups that give a centre, and the mean counts of later ones, to each variance."""
+
+
 class Sampler(ABC):
     """Measuring: the only job that touches the lattice."""
 
@@ -85,6 +89,12 @@ class Sampler(ABC):
     @abstractmethod
     def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
         """Measure the noises with these numbers, in the way that the request says."""
+
+    @abstractmethod
+    def traces(
+        self, family: int, powers: Sequence[int], precision: Precision
+    ) -> dict[int, complex]:
+        """The exact traces of these powers, for the family with this number."""
 
 
 class Statistics(ABC):
@@ -115,6 +125,10 @@ class Statistics(ABC):
         the exact value as its mean, whatever `first` holds.
         """
 
+    @abstractmethod
+    def spread(self, data: Data, outputs: np.ndarray) -> Spread:
+        """The variance of such `corrections`, as far as these measurements can tell."""
+
 
 class Plan(NamedTuple):
     requests: list[Request]
@@ -144,6 +158,10 @@ class Planner(ABC):
     @abstractmethod
     def fresh_start(self, data: Data) -> Plan:
         """What reaches the goal on its own, if `data` only tell how large the variances are."""
+
+    @abstractmethod
+    def proportions(self, data: Data) -> Callable[[float], list[Request]]:
+        """The best use of any mean number of new noises. The counts need not be whole numbers."""
 
     @abstractmethod
     def hops(self, request: Request) -> float:

@@ -4,13 +4,12 @@ If sites of one colour are more than n steps apart, the sum of their unit vector
 diagonal of Dⁿ. This needs no loops, so it also serves operators with a site-diagonal part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from ..._backends.protocol import SLOTS, Form, Matrix
-from ..powers import local_moments
+from ..._backends.protocol import SLOTS, Field, Fields, Form
 
 
 @lru_cache(maxsize=32)
@@ -46,16 +45,20 @@ def colouring(dims: tuple[int, ...], distance: int, form: Form) -> np.ndarray:
     return colours.reshape(cell)
 
 
-def probe(matrix: Matrix, dims: Sequence[int], colours: np.ndarray, highest: int) -> np.ndarray:
-    """Tr Aⁿ for n = 1 to `highest`, given a colouring for the distance that this power reaches."""
-    fields = matrix.fields
+def probe(
+    fields: Fields, dims: Sequence[int], colours: np.ndarray, measure: Callable[[Field], Sequence]
+) -> np.ndarray:
+    """The traces of matrices B that reach no further than the distance of the colouring.
+
+    `measure` gives v† B v for each B and each vector v of a field, on this process's sites only.
+    """
     coordinates = np.unravel_index(fields.sites, dims)
     local = colours[tuple(x % n for x, n in zip(coordinates, colours.shape, strict=True))]
     labels = (SLOTS * local[:, None] + np.arange(SLOTS)[:, None])[..., None]
-    count, sums = SLOTS * (colours.max() + 1), np.zeros(highest, complex)
+    count, sums = SLOTS * (colours.max() + 1), np.zeros(1, complex)
     for start in range(0, count, fields.batch):
         chosen = np.arange(start, min(start + fields.batch, count))
         source = fields.new(len(chosen))
         fields.write(source, lambda out, chosen=chosen: np.copyto(out, labels == chosen))  # type: ignore[misc]
-        sums += [moment.sum() for moment in local_moments(matrix, source, range(1, highest + 1))]
+        sums = sums + [moment.sum() for moment in measure(source)]
     return fields.total(sums)

@@ -1,6 +1,7 @@
 """Exact traces of the powers of A, each by the cheapest route that the operator offers."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sparse
 from ..._backends.protocol import SLOTS, Form, Hopping, Precision
 from ..._errors import InputError
 from ..family import Family
+from ..powers import local_moments
 from . import loops, probing
 
 _LONGEST_LOOP = 11
@@ -40,7 +42,8 @@ def _loop_cost(hopping: Hopping, length: int) -> float:
     return count * costs.product + costs.program if count < _MOST_LOOPS else np.inf
 
 
-def _colours(hopping: Hopping, power: int) -> np.ndarray:
+def colours(hopping: Hopping, power: int) -> np.ndarray:
+    """The colouring with which probing gives Tr A^power."""
     assert hopping.dims
     return probing.colouring(hopping.dims, _length(hopping, power), hopping.form)
 
@@ -52,7 +55,7 @@ def _probing_cost(hopping: Hopping, power: int, to_beat: float) -> float:
     fewest = np.prod(np.minimum(hopping.dims, _length(hopping, power) // 4 + 1)) / 2
     if fewest * step >= to_beat or np.prod(np.minimum(hopping.dims, power + 1)) > 2e4:
         return np.inf
-    return (_colours(hopping, power).max() + 1) * step
+    return (colours(hopping, power).max() + 1) * step
 
 
 def _product_cost(entries: Any, power: int) -> float:
@@ -117,9 +120,9 @@ def exact(family: Family, powers: Iterable[int], precision: Precision) -> dict[i
             # The loops start on all sites, of which the even ones give half.
             traces[power] = trace / 2 if hopping.form is Form.EVEN_ODD else trace
         else:
-            found = probing.probe(
-                family.matrix(precision), hopping.dims, _colours(hopping, power), power
-            )
+            matrix = family.matrix(precision)
+            measure = partial(local_moments, matrix, powers=range(1, power + 1))
+            found = probing.probe(matrix.fields, hopping.dims, colours(hopping, power), measure)
             traces.update(enumerate(found, start=1))
     return {
         power: complex(traces[power].real if hopping.real else traces[power]) for power in powers

@@ -1,6 +1,6 @@
 """How many noises the fit needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -57,6 +57,9 @@ class FitPlanner(Planner):
     def fresh_start(self, data: Data) -> Plan:
         needed, error = self._needed(data, 1.0)
         return Plan(self._requests(needed), error)
+
+    def proportions(self, data: Data) -> Callable[[float], list[Request]]:
+        return self._requests
 
     def hops(self, request: Request) -> float:
         return request.noises * self._hops_per_noise

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...._backends.protocol import Precision
 from ...logarithm.sample import Accuracy, Logarithm
 from ...solvers.krylov import require_finite
+from ...traces import routes
 from ..scheme import Measurements, Request, Sampler
 from .control_variates import ControlVariates
 
@@ -18,6 +20,11 @@ class FitSampler(Sampler):
 
     def batch(self, request: Request) -> int:
         return self._batch
+
+    def traces(
+        self, family: int, powers: Sequence[int], precision: Precision
+    ) -> dict[int, complex]:
+        return routes.exact(self._logarithms[family].family, powers, precision)
 
     def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
         local = []

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors.jackknife import Estimate
+from ...errors.jackknife import Estimate, total_variance
 from ...logarithm.sample import Logarithm
 from ...options import FEWEST_NOISES
 from ...problem import Problem
-from ..scheme import Data, Group, Request, Stage, Statistics
+from ..scheme import Data, Group, Request, Spread, Stage, Statistics
 from .control_variates import ControlVariates, require_traceless
 from .fit import Fit
 
@@ -87,3 +87,12 @@ class FitStatistics(Statistics):
         )
         centre = improved[:known].mean(axis=0)
         return centre, (improved[known:] - centre) / means[0].noises
+
+    def spread(self, data: Data, outputs: np.ndarray) -> Spread:
+        deviations = self.deviations(data, outputs)
+        variances = data.noises * np.array(
+            list(map(total_variance, (deviations.real if self.real else deviations).T))
+        )
+        return lambda first, means: (
+            variances * (1 + 1 / sum(group.noises for group in first)) / means[0].noises
+        )

@@ -20,6 +20,13 @@ def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(pooled / pooled[0], 1e-30)) if pooled[0] > 0 else np.ones(len(costs))
 
 
+def least_cost(variances: np.ndarray) -> float:
+    """Variance · time at the best counts, for levels that cost one hop each."""
+    if not len(variances):
+        return 0.0
+    return float(np.sqrt(isotonic_regression(variances, increasing=False).x).sum() ** 2)
+
+
 def for_variance(
     variances: np.ndarray, shape: np.ndarray, floor: np.ndarray, goal: float
 ) -> np.ndarray:

@@ -1,6 +1,6 @@
 """How many noises go to each depth, and how many levels are worth making exact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from ...errors.jackknife import standard_error
 from ...options import Goal
 from ..scheme import Data, Plan, Planner, Request
 from . import allocation
-from .expansion import HIGHEST_TRACE, Expansion
-from .statistics import LevelStatistics, Tally
+from .expansion import Expansion
+from .statistics import PRIOR_NOISES, LevelStatistics, Tally
 
 _CHEAP_TRACE = 1500
 """The first round counts on exact traces that take up to this many hops for each family."""
 _FIRST_ROUND = 32
-_PRIOR_NOISES = 4
-"""The pilot's forecast of a level's variance counts as this many samples."""
+_FEWEST_WITH_FORECAST = 2
+"""Full solves in the first round, if the forecast is good and later rounds can add to them."""
 
 
 class LevelPlanner(Planner):
@@ -24,35 +24,45 @@ class LevelPlanner(Planner):
         self._expansion, self._outputs, self._goal = expansion, outputs, goal
         self._smallest_group = min(8, batch)  # narrow batches are slow, so they are filled up
 
-    def _requests(self, counts: np.ndarray) -> list[Request]:
+    def _requests(self, counts: np.ndarray, smallest: float | None = None) -> list[Request]:
         """Groups, deepest first, that give at least `counts` noises to the last levels."""
         requests, placed, length = [], 0.0, self._expansion.length
         first = length + 2 - len(counts)
         for level in range(length + 1, first - 1, -1):
             if (missing := counts[level - first] - placed) > 0:
-                noises = min(max(missing, self._smallest_group), counts.max() - placed)
+                noises = min(max(missing, smallest or self._smallest_group), counts.max() - placed)
                 solved = level > length
                 requests.append(Request(noises, level - solved, solved))
                 placed += noises
         return requests
 
     def first_round(self) -> list[Request]:
-        # Go deep enough that the few solved noises leave little of the variance to be judged by.
-        expansion = self._expansion
-        exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * len(expansion.bases))[-1]
-        tails = np.cumsum(expansion.forecast(np.eye(self._outputs.shape[1]))[:exact:-1])[::-1]
-        depth = exact + np.count_nonzero(tails > 0.02 * tails[0])
+        expansion, families = self._expansion, len(self._expansion.problem.families)
+        exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * families)[-1]
         total = min(_FIRST_ROUND, self._goal.noises or _FIRST_ROUND)
+        forecast = expansion.forecast(np.eye(self._outputs.shape[1]))
+        if expansion.orthonormal:
+            # The sequence is long, so the noises thin out with depth as the forecast says.
+            few = expansion.forecast_is_absolute and self._goal.error
+            fewest = _FEWEST_WITH_FORECAST if few else allocation.FEWEST
+            exact = min(exact, 1)
+            counts = np.full(expansion.length + 1, total)
+            if expansion.length:
+                shape = allocation.proportions(forecast[exact + 1 :], expansion.costs(exact))
+                counts[exact:] = np.maximum(np.round(total * shape), fewest)
+                counts[-1] = fewest
+            return self._requests(counts, max(1, self._smallest_group // 2))
+        # Go deep enough that the few solved noises leave little of the variance to be judged by.
+        tails = np.cumsum(forecast[:exact:-1])[::-1]
+        depth = exact + np.count_nonzero(tails > 0.02 * tails[0])
         levels = np.arange(1, expansion.length + 2)
         return self._requests(np.where(levels <= depth, total, allocation.FEWEST))
 
     def _variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Each level's count, and its variance in the worst output, drawn towards the forecast."""
         tally = Tally(self._expansion, data.groups, self._outputs)
-        counts, seen = tally.counts, tally.squares().max(axis=0)
-        forecast = self._expansion.forecast(self._outputs)
-        typical = np.median((seen / (counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
-        return counts, (seen + _PRIOR_NOISES * typical * forecast) / (counts - 1 + _PRIOR_NOISES)
+        squares = tally.squares().max(axis=0) + PRIOR_NOISES * tally.forecast(self._outputs)
+        return tally.counts, squares / (tally.counts - 1 + PRIOR_NOISES)
 
     def _counts(
         self, variances: np.ndarray, least: np.ndarray, exact: int, fraction: float
@@ -107,5 +117,11 @@ class LevelPlanner(Planner):
         least = np.full(len(have), allocation.FEWEST)
         return self._plan(variances, self._counts(variances, least, len(data.powers), 1.0), 0)
 
+    def proportions(self, data: Data) -> Callable[[float], list[Request]]:
+        exact, smallest = len(data.powers), max(1, self._smallest_group // 2)
+        variances = self._variances(data)[1][exact + 1 :]
+        shape = allocation.proportions(variances, self._expansion.costs(exact))
+        return lambda noises: self._requests(noises * shape, smallest)
+
     def hops(self, request: Request) -> float:
-        return request.noises * request.depth * len(self._expansion.bases)
+        return self._expansion.hops(request)

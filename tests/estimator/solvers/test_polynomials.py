@@ -6,7 +6,7 @@ from scipy.linalg import logm
 
 import gpt_pz as pz
 from gpt_pz._estimator.noise import Noise
-from gpt_pz._estimator.subtraction.multilevel.polynomials import Polynomials
+from gpt_pz._estimator.solvers.polynomials import Polynomials
 
 
 def test_frozen_polynomials_match_dense_algebra():
@@ -28,5 +28,5 @@ def test_frozen_polynomials_match_dense_algebra():
     moments = np.array([np.sum(eta.conj() * (p @ eta), axis=0) for p in phi])
     assert 8 <= basis.by_powers < len(phi) - 1
     for depth in (basis.by_powers, len(phi) - 1):
-        found = basis.local_moments(matrix, Noise(1), range(3), depth)
+        found = basis.local_moments(matrix, eta, depth)
         assert found == pytest.approx(moments[: depth + 1])

@@ -1,15 +1,15 @@
 """The polynomials Φ_n of a frozen recurrence: their traces, moments and series for log."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_banded, solve_triangular
 
-from ...._backends.protocol import Field, Matrix
-from ...logarithm.pade import PadeLog
-from ...noise import Noise
-from ...powers import local_moments
-from ...solvers.krylov import WINDOW, Krylov, require_finite
+from ..._backends.protocol import Field, Matrix
+from ..logarithm.pade import PadeLog
+from ..noise import Noise
+from ..powers import local_moments
+from .krylov import WINDOW, Krylov, require_finite
 
 _GROWTH = 1e3
 """How much longer than the pilot's a vector of another noise may be, in the square."""
@@ -19,8 +19,11 @@ _MOST_POWERS = 24
 
 
 class Polynomials:
-    def __init__(self, rows: np.ndarray) -> None:
-        """`rows` is a pilot's recurrence."""
+    """The Φ_n of a recurrence, or their orthonormal combinations Ψ_n if a `triangle` is given."""
+
+    def __init__(self, rows: np.ndarray, triangle: np.ndarray | None = None) -> None:
+        """`rows` is a pilot's recurrence. `triangle` is R in Φ_m = sum_n Ψ_n R[n, m]."""
+        self._triangle = triangle
         # Single precision holds these numbers exactly, so both precisions see the same polynomials.
         rows = rows.astype(np.complex64).astype(complex)
         self._rows = rows if rows.imag.any() else rows.real
@@ -41,9 +44,16 @@ class Polynomials:
         )
         """Up to this n, the moments of Φ_n are put together from those of bare powers."""
 
+    def orthonormal(self, moments: np.ndarray) -> np.ndarray:
+        """Moments [n, ...] of the Φ_n, as those of the Ψ_n if there are any."""
+        if self._triangle is None:
+            return moments
+        corner = self._triangle[: len(moments), : len(moments)]
+        return solve_triangular(corner, moments, trans="T", check_finite=False)
+
     def traces(self, of_powers: Sequence[complex]) -> np.ndarray:
-        """Tr Φ_n(A) from Tr Aⁿ, for n = 0, 1, ..."""
-        return self._table[: len(of_powers), : len(of_powers)] @ of_powers
+        """The trace of each polynomial from Tr Aⁿ, for n = 0, 1, ..."""
+        return self.orthonormal(self._table[: len(of_powers), : len(of_powers)] @ of_powers)
 
     def logarithm(self, pade: PadeLog, xs: np.ndarray) -> np.ndarray:
         """The coefficients a[x, n] of the approximant of log(1 - x A), as a sum of the Φ_n.
@@ -62,29 +72,27 @@ class Polynomials:
                 row[:-1] += b / x * solve_banded((1, WINDOW - 1), bands, unit, check_finite=False)
         return series
 
-    def local_moments(self, matrix: Matrix, noise: Noise, indices: range, depth: int) -> np.ndarray:
-        """η† Φ_n(A) η for n = 0 to depth as [n, noise], on this process's sites only."""
-        fields = matrix.fields
-        width = min(fields.batch, len(indices))
-        source, local = fields.new(width), []
-        measure = self._from_powers if depth <= self.by_powers else self._from_recurrence
-        for start in range(0, len(indices), width):
-            noise.fill(fields, source, indices[start : start + width])
-            local.append(measure(matrix, source, depth))
-        return np.concatenate(local, axis=1)
-
-    def _from_powers(self, matrix: Matrix, source: Field, depth: int) -> np.ndarray:
-        """Bare powers need nothing between the hops but one inner product."""
-        powers = local_moments(matrix, source, range(depth + 1), self._sizes)
-        return self._table[: depth + 1, : depth + 1] @ powers
-
-    def _from_recurrence(self, matrix: Matrix, source: Field, depth: int) -> np.ndarray:
-        krylov, local = Krylov(matrix, source), [matrix.fields.dots([(source, source)])[0]]
+    def vectors(self, matrix: Matrix, source: Field, depth: int) -> Iterator[Field]:
+        """Φ_n(A) η for n = 0 to depth. Later steps overwrite all but the first."""
+        krylov = Krylov(matrix, source)
+        yield source
         for row in self.recurrence[:depth]:
             krylov.multiply()
             krylov.push(np.repeat(row[:, None], krylov.width, axis=1))
-            local.append(matrix.fields.dots([(source, krylov.vectors[-1])])[0])
-        return np.array(local)
+            yield krylov.vectors[-1]
+
+    def local_moments(
+        self, matrix: Matrix, source: Field, depth: int, left: Field = None
+    ) -> np.ndarray:
+        """η† Φ_n(A) η for n = 0 to depth as [n, noise], on this process's sites only.
+
+        A field `left` takes the place of the first η.
+        """
+        if depth <= self.by_powers:  # bare powers need only one inner product between the hops
+            powers = local_moments(matrix, source, range(depth + 1), self._sizes, left)
+            return self._table[: depth + 1, : depth + 1] @ powers
+        left, vectors = source if left is None else left, self.vectors(matrix, source, depth)
+        return np.array([matrix.fields.dots([(left, vector)])[0] for vector in vectors])
 
     def is_stable(self, matrix: Matrix, noise: Noise) -> bool:
         """Whether the recurrence also holds another noise in check. Far outliers can prevent it."""

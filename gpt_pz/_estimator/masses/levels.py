@@ -1,0 +1,127 @@
+"""Levels for Tr G = known part + Σ b_n Tr Y Ψ_n(A) + rest: their expansion and their sampler.
+
+Moment 0 is the known part, and moment n + 1 is η† Y Ψ_n(A) η. The rest includes the curvature.
+A group of heavy masses has fewer terms than one of light masses, and its later moments are 0.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._backends.protocol import Fields, Precision
+from ..logarithm.sample import Accuracy
+from ..problem import Problem
+from ..solvers.krylov import require_finite
+from ..subtraction.multilevel.expansion import Expansion
+from ..subtraction.multilevel.sampler import LevelSampler
+from ..subtraction.scheme import Data, Measurements, Request
+from .sample import MassSample
+
+_START = 2.0
+"""The hops that a noise pays for Y† η, with its divisions by the diagonal."""
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+class MassExpansion(Expansion):
+    orthonormal = forecast_is_absolute = True
+
+    def __init__(self, problem: Problem, samples: Sequence[MassSample]) -> None:
+        self._samples, self._pilots = samples, [sample.pilot for sample in samples]
+        self._depths = np.array([len(pilot.series) for pilot in self._pilots])
+        length = self._depths.max()
+        series = [
+            np.outer(s.slopes, _padded(np.append(1, s.pilot.series), length + 1)) for s in samples
+        ]
+        hoppings = [family.hopping for family in problem.families]
+        super().__init__(problem, np.concatenate(series), all(h.real for h in hoppings))
+        # Probing with Y† on each vector costs about twice as much as for a power of A.
+        self.trace_costs = 2 * self._trace_costs(hoppings, self._depths.min())
+
+    def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
+        known = data.groups[0].moments[0, :, 0]
+        return [
+            np.append(
+                first,
+                pilot.sketch.polynomials.traces([found[n + 1] for n in range(exact)])
+                if exact
+                else [],
+            )
+            for first, pilot, found in zip(known, self._pilots, data.traces, strict=True)
+        ]
+
+    def forecast(self, outputs: np.ndarray) -> np.ndarray:
+        spreads = np.array([pilot.spread for pilot in self._pilots])
+        terms = abs(self.problem.per_family(outputs, self.series)) ** 2 * spreads[:, None]
+        sizes = np.concatenate([p.curvature.sizes[:, 0] for p in self._pilots if p.curvature])
+        rests = terms[..., 0] @ [pilot.rest for pilot in self._pilots] + (abs(outputs) @ sizes) ** 2
+        return np.maximum(np.append(terms.sum(axis=1).max(axis=0), rests.max()), 1e-200)
+
+    def _solve_hops(self) -> float:
+        """What the full solves of a noise take beyond its levels, if the curvature is left out."""
+        return sum(pilot.hops for pilot in self._pilots)
+
+    def costs(self, exact: int) -> np.ndarray:
+        model, levels = self.problem.families[0].hopping.costs, np.arange(self.length + 2)
+        cheap = min(pilot.sketch.polynomials.by_powers for pilot in self._pilots)
+        costs = (levels[:, None] <= self._depths).sum(axis=1) * (
+            1 + model.dot + model.step * (levels > cheap)
+        )
+        costs[0] = len(self._pilots) * (model.noise + _START - 1)
+        costs[-1] = self._solve_hops() + model.step * self._depths.sum() + 5
+        return np.append(costs[: exact + 2].sum(), costs[exact + 2 :])
+
+    def hops(self, request: Request) -> float:
+        levels = np.minimum(request.depth, self._depths).sum() + len(self._depths) / 2
+        return request.noises * (levels + self._solve_hops() * request.solved)
+
+
+class MassSampler(LevelSampler):
+    def __init__(self, samples: Sequence[MassSample], fields: Fields) -> None:
+        super().__init__(fields)
+        self._samples = samples
+
+    def traces(
+        self, family: int, powers: Sequence[int], precision: Precision
+    ) -> dict[int, complex]:
+        """Tr Y Aⁿ⁻¹ stands under the power n."""
+        if not powers:
+            return {}
+        found = self._samples[family].schur(precision).exact_traces(max(powers))
+        return {power: complex(found[power - 1]) for power in powers}
+
+    def _finished(
+        self, local: Sequence[np.ndarray], depth: int, precision: Precision
+    ) -> np.ndarray:
+        """The moments [family, n, noise], from each family's local ones of Y Φ_n(A)."""
+        sums = require_finite(
+            self._fields.total(np.array([_padded(m, depth) for m in local], complex))
+        )
+        moments = np.zeros((len(local), depth + 1, sums.shape[2]), complex)
+        for sample, own, found, count in zip(
+            self._samples, moments, sums, map(len, local), strict=True
+        ):
+            own[0] = sample.schur(precision).known_trace
+            if count:
+                own[1 : count + 1] = sample.pilot.sketch.polynomials.orthonormal(found[:count])
+        return moments
+
+    def _moments(self, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        local = []
+        for sample in self._samples:
+            schur, count = sample.schur(precision), min(depth, len(sample.pilot.series))
+            noises = sample.noise.batches(schur.fields, indices) if count else ()
+            found = [sample.local_moments(schur, eta, count) for eta in noises]
+            local.append(np.hstack(found) if count else np.zeros((0, len(indices))))
+        return self._finished(local, depth, precision)
+
+    def _solved(self, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+        local, solves = zip(
+            *(sample.solved(indices, accuracy) for sample in self._samples), strict=True
+        )
+        moments = self._finished(local, depth, accuracy.precision)
+        return Measurements(
+            moments.transpose(2, 0, 1), np.concatenate(solves, 1).transpose(2, 0, 1)
+        )

@@ -1,0 +1,41 @@
+"""What the pilot of a group of nearby masses leaves for its samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..deflation.modes import Recipe
+from ..solvers.sketch import Sketch
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The terms beyond the first, Σ c_k η† Gᵏ η for k > 1, as [ratio, noise]."""
+
+    values: np.ndarray
+    sizes: np.ndarray
+    """The norm of Σ c_k Gᵏ η, which is about the spread of the values."""
+    errors: np.ndarray
+    """What the terms that were left out may add."""
+
+
+@dataclass(frozen=True, eq=False)
+class MassPilot:
+    sketch: Sketch
+    series: np.ndarray
+    """(1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be none."""
+    rest: float
+    """The square of what that sum lacks, in the same units."""
+    spread: float
+    """The variance of η† Y Ψ_n(A) η, roughly."""
+    solves: bool
+    """Whether the sum is good enough to start a full solve from."""
+    hops: float
+    """About how long a full solve takes."""
+    right: Recipe | None = None
+    left: Recipe | None = None
+    """The low modes of A and of A†, if they are deflated."""
+    curvature: Curvature | None = None
+    """That of the pilot's own noise."""
+    inverse: float = 0.0
+    """|G η|², which says how much a rounding error matters."""

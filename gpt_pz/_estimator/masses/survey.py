@@ -1,0 +1,182 @@
+"""The pilot of a group of nearby masses: its polynomials, its low modes, and its curvature."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backends.protocol import Field, Matrix, Precision
+from ..deflation import modes
+from ..deflation.modes import Recipe
+from ..family import Family
+from ..logarithm.sample import Accuracy
+from ..noise import Noise
+from ..options import Options
+from ..solvers.sketch import LONGEST, Sketcher
+from ..subtraction.multilevel.allocation import least_cost
+from .pilot import MassPilot
+from .ratios import MassRatio
+from .sample import LARGEST_RADIUS, Inverse, MassSample, NotNearby, relative_residual
+from .schur import Schur
+
+_INVERTER_HOPS = 150
+"""A solve by the user's inverter is taken to last as long as this many hops."""
+_DEPTH_WITH_INVERTER = 64
+_MARGIN = 3
+"""The pilot's residual is this much below a solve's, so that other noises need few more steps."""
+_DEFLATION_SOLVES = 3.5
+"""What finding the modes takes, in solves: a longer sequence for A, one for A†, and two replays."""
+
+
+class _Adjoint(Matrix):
+    def __init__(self, matrix: Matrix) -> None:
+        self.fields, self.rounding, self._matrix = matrix.fields, matrix.rounding, matrix
+
+    def apply(self, out: Field, field: Field) -> None:
+        self._matrix.apply_adjoint(out, field)
+
+
+def _source(schur: Schur, options: Options) -> Field:
+    """A times the pilot's noise. Since Y is close to a multiple of A, that weights it as Y does."""
+    source = schur.fields.new(1)
+    schur.matrix.apply(source, Noise(options.seed, "pilot").draw(schur.fields, [0]))
+    return source
+
+
+def _with_modes(family: Family, options: Options, right: Recipe, left: Recipe) -> Schur:
+    schur = Schur(family, right.precision)
+    source = _source(schur, options)
+    found = right.vectors(schur.matrix, source), left.vectors(_Adjoint(schur.matrix), source)
+    return Schur(family, right.precision, *found)
+
+
+def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
+    """How many terms make the cheapest levels, if the rest takes `solve` hops; and that rest."""
+    terms = abs(series) ** 2
+    rests = np.maximum(square - np.cumsum([0, *terms]), 1e-3 * terms[-1])
+    roots = np.cumsum([0, 2 * terms[0] ** 0.5, *terms[1:] ** 0.5])
+    depths = np.arange(len(rests))
+    costs = (roots + np.sqrt(rests * (solve + depths))) ** 2
+    costs[1:] *= 1.1  # a gain that is smaller than this does not repay the levels' other work
+    return int(costs.argmin()), float(rests[costs.argmin()])
+
+
+class _Survey:
+    """One sequence on the pilot's noise, and the levels that follow from it."""
+
+    def __init__(self, family: Family, options: Options, schur: Schur, inverse: Inverse) -> None:
+        self.schur, fields = schur, schur.fields
+        self._source = source = schur.deflated(_source(schur, options))
+        self._slope = 2 * abs(schur.diagonal_trace) / (2 * fields.size)  # Y ≈ this times A
+        spread = self._slope**2 * fields.squares(source)[0]
+        self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
+        own = options.inverter is None
+        limit = (options.maxiter or LONGEST) if own else _DEPTH_WITH_INVERTER
+        residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
+        sketch, converged = self.sketcher.converged(np.ones(1), residual, limit)
+        self.sketch, self._inverse, self._family = sketch, inverse, family
+        series = sketch.resolvent(1.0)
+        rest = residual**2 * np.vdot(series, series).real
+        self._pilot = MassPilot(
+            sketch, series, rest, spread, own, 0.1 * sketch.length if own else _INVERTER_HOPS
+        )
+        self._converged, self._own = converged, own
+
+    def radius(self, reach: float) -> float:
+        """About the largest eigenvalue of δ G that the sequence has resolved."""
+        values, _, residuals = self.sketch.ritz
+        resolved = values[residuals < abs(1 - values)]
+        return reach * self._slope * np.max(abs(resolved / (1 - resolved)), initial=0)
+
+    def pilot(self) -> MassPilot:
+        """If the sequence has not converged, a full solve shows which of its terms are of use."""
+        if self._converged:
+            return self._pilot
+        before = self._family.hops
+        solution = self._inverse(self.schur, self._source).vectors
+        hops = self._family.hops - before if self._own else _INVERTER_HOPS
+        series, square = self.sketcher.expansion(solution)
+        depth, rest = _best_depth(series, square, hops)
+        sketch = self.sketcher.sketch(0).shortened(max(depth - 1, 0))
+        return MassPilot(sketch, series[:depth], rest, self._pilot.spread, False, hops)
+
+    def modes(self, options: Options, slope: float) -> tuple[Recipe, Recipe] | None:
+        """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
+        precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
+        length, factor = self.sketch.length, slope**2 * self._pilot.spread
+        cost = factor * least_cost(abs(self._pilot.series[2:]) ** 2)
+        variance = options.goal.variance_for(cost)
+        if self._converged and cost / variance < _DEFLATION_SOLVES * length:
+            return None
+        sketch = self.sketcher.sketch(int(modes.LONGER * length))
+
+        def choose() -> tuple[np.ndarray, Recipe]:
+            function = 1 / (1 - sketch.ritz.values)
+
+            def work(chosen: np.ndarray) -> float:
+                levels = factor * modes.level_cost(sketch, function, chosen) / variance
+                if not len(chosen):
+                    return levels
+                return levels * (1 + len(chosen) / 50) + length * (
+                    _DEFLATION_SOLVES + len(chosen) / 20
+                )
+
+            candidates = modes.usable(sketch, np.ones(1), precision)[: options.max_modes]
+            chosen = candidates[: modes.best_count(sketch, candidates, 0, work)]
+            return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)
+
+        values, right = ranks.on_root(choose)  # eigenvectors need not come out alike on all ranks
+        if not len(values):
+            return None
+        real = np.isrealobj(sketch.recurrence)
+        adjoint = Sketcher(_Adjoint(self.schur.matrix), self._source, real).sketch(sketch.length)
+
+        def match() -> Recipe:
+            nearest = abs(np.subtract.outer(values.conj(), adjoint.ritz.values)).argmin(axis=1)
+            return Recipe.of(adjoint, nearest, precision)
+
+        return right, ranks.on_root(match)
+
+
+def _cost(pilot: MassPilot) -> float:
+    rest = pilot.rest * (pilot.hops + len(pilot.series))
+    return pilot.spread * (least_cost(abs(pilot.series[2:]) ** 2) ** 0.5 + rest**0.5) ** 2
+
+
+def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accuracy) -> MassSample:
+    """Run the pilot. `outputs` has a column for each ratio of the family.
+
+    Raises `NotNearby` if a low mode is within reach of the masses.
+    """
+    ratios = [ratio for ratio in family.determinants if isinstance(ratio, MassRatio)]
+    inverse = Inverse(family, options)
+    found = _Survey(family, options, Schur(family, accuracy.precision), inverse)
+    if found.radius(max(abs(ratio.shifts).max() for ratio in ratios)) > LARGEST_RADIUS:
+        raise NotNearby(
+            "a low mode is too close to zero for the series in the difference of masses"
+        )
+    slope = abs(outputs @ [ratio.coefficients(np.ones(1, int))[0] for ratio in ratios]).max()
+    recipes = (
+        found.modes(options, slope) if options.max_modes and options.inverter is None else None
+    )
+    pilot, schur = found.pilot(), found.schur
+    del found
+    if recipes:
+        found = _Survey(family, options, _with_modes(family, options, *recipes), inverse)
+        # Modes of a degenerate eigenvalue may not match their left partners, and then do harm.
+        if _cost(other := found.pilot()) < _cost(pilot):
+            pilot, schur = replace(other, right=recipes[0], left=recipes[1]), found.schur
+    sample = MassSample(family, options, pilot, schur, inverse)
+    curvature, squares = sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
+    pilot = replace(pilot, curvature=curvature, inverse=float(squares[0]))
+    return MassSample(family, options, pilot, schur, inverse)
+
+
+def restored(
+    family: Family, options: Options, pilot: MassPilot, precision: Precision
+) -> MassSample:
+    """The samples of an earlier run's pilot. Its low modes are made again."""
+    if pilot.right and pilot.left:
+        schur = _with_modes(family, options, pilot.right, pilot.left)
+    else:
+        schur = Schur(family, precision)
+    return MassSample(family, options, pilot, schur, Inverse(family, options))

@@ -1,0 +1,127 @@
+"""The rounds of a weight: how large each must be, so that the weight meets its goal without bias.
+
+Stopping when the samples look good enough would bias a weight. So each round is given its part of
+the exponent, and its mean counts, before it is measured. If the variance turns out larger than
+it seemed, the later rounds make up for it. The last is small beside those that it is planned by,
+and the error that is reported is the one that was foreseen for it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..noise import stream_key
+from ..subtraction.scheme import Data, Group, Planner, Request, Spread
+from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
+from .state import Draw, State
+
+_LAST = 1.0
+"""A round may be the last if it takes at most this many times the hops of all before it."""
+_GROWTH, _LARGEST_PART = 5.0, 0.7
+"""Any other takes at most this many times those hops, and this fraction of what is left."""
+_RESERVE = 0.9
+"""And it aims at this fraction of its share of the variance."""
+_LEAST_WORK = 0.5
+"""However loose the goal, the rounds take at least this fraction of the first round's hops."""
+_SURPRISE = 1.25
+"""If the last round shows an error this many times that foreseen, the larger one is reported."""
+
+
+class Drawn(NamedTuple):
+    """A round that is measured."""
+
+    draw: Draw
+    before: Data
+    """All earlier measurements, which give its centre."""
+    groups: Sequence[Group]
+
+
+def drawn(state: State, data: Data) -> Iterator[Drawn]:
+    start = state.first_round
+    for draw in state.draws:
+        stop = start + len(draw.means)
+        yield Drawn(draw, data._replace(groups=data.groups[:start]), data.groups[start:stop])
+        start = stop
+
+
+def variances(state: State, data: Data, spread: Spread) -> np.ndarray:
+    """What the rounds so far add to the variance of the logarithm of each weight."""
+    parts = [d.part**2 * spread(before.groups, d.means) for d, before, _ in drawn(state, data)]
+    return np.sum(parts, axis=0)
+
+
+def errors(state: State, data: Data, spread: Spread) -> np.ndarray:
+    """The square root of the variance of each weight's logarithm, at the end of a run."""
+    seen, foreseen = np.sqrt(variances(state, data, spread)), state.draws[-1].errors
+    return seen if foreseen is None else np.where(seen > _SURPRISE * foreseen, seen, foreseen)
+
+
+def _hops(planner: Planner, requests: Sequence[Request] | Sequence[Group]) -> float:
+    return sum(planner.hops(Request(r.noises, r.depth, r.solved)) for r in requests)
+
+
+def _enough(
+    requests: Callable[[float], list[Request]],
+    excess: Callable[[list[Request]], float],
+    least: float,
+) -> float:
+    """About the fewest noises, and at least `least`, whose variance has no excess over its aim."""
+    noises = max(least, least * excess(requests(least)))
+    for _ in range(4):  # the variance falls as 1 / noises, but for the smallest groups
+        noises = min(max(least, noises * excess(requests(noises))), 1e200)
+    while noises < 1e200 and (found := excess(requests(noises))) > 1:
+        noises *= 1.005 * found
+    return noises
+
+
+class PoissonRounds(Rounds):
+    """For a weight: after the first round, others whose counts are drawn. See `product`."""
+
+    fixed_goal = True
+
+    def next(self, state: State, data: Data) -> Round:
+        if len(state.jobs) > state.first_round and not state.draws:
+            # A checkpoint of version 1 has one round, planned in this way, and lacks its means.
+            first = data._replace(groups=data.groups[: state.first_round])
+            return Round(data, [], None, draw=Draw(self._planner.fresh_start(first).requests, 1.0))
+        left = 1 - sum(draw.part for draw in state.draws)
+        if left < 1e-9:
+            return Round(data, [], None)
+        if not state.draws:
+            data = data._replace(powers=self._planner.best_powers(data))
+        if self._goal.error:
+            draw, error, hops = self._towards_error(state, data, left)
+        else:
+            means, error = self._planner.fresh_start(data)
+            draw, hops = Draw(means, 1.0), _hops(self._planner, means)
+        rng = np.random.default_rng(stream_key(self._seed, f"counts {len(state.draws)}"))
+        requests = [
+            mean._replace(noises=rng.poisson(min(mean.noises, 1e15))) for mean in draw.means
+        ]
+        # Once a round counts, its centre must stay as it is: no sample is measured again.
+        return Round(data, requests, None if state.draws else error, hops, draw)
+
+    def _towards_error(self, state: State, data: Data, left: float) -> tuple[Draw, float, float]:
+        """The next round, the error that is expected in the end, and the hops until then."""
+        planner, spread = self._planner, self._statistics.spread(data, self._outputs)
+        requests, spent = planner.proportions(data), variances(state, data, spread)
+        # If the earlier rounds have used up more than they should, the goal is out of reach.
+        budget = np.maximum(self._goal.variance - spent, self._goal.variance * left / 4)
+
+        def excess(means: list[Request]) -> float:
+            return float(np.max(left**2 * spread(data.groups, means) / budget))
+
+        first = data.groups[: state.first_round]
+        per_noise = _hops(planner, requests(1e6)) / 1e6
+        least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, 2.0)
+        noises = _enough(requests, excess, least)
+        means, done = requests(noises), _hops(planner, data.groups)
+        hops, foreseen = (
+            _hops(planner, means),
+            np.sqrt(spent + left**2 * spread(data.groups, means)),
+        )
+        if hops <= _LAST * done and noises <= MOST_NOISES_AT_ONCE:
+            return Draw(means, left, foreseen), foreseen.max(), hops
+        fraction = min(_LARGEST_PART, _GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
+        return Draw(requests(fraction * noises / _RESERVE), fraction * left), foreseen.max(), hops

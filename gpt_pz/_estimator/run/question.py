@@ -1,0 +1,89 @@
+"""What the user asked for, and the two problems that it may be turned into."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backends.dispatch import as_operators
+from ..._backends.protocol import MassiveOperator
+from ..._errors import InputError
+from ..masses.ratios import mass_problem
+from ..options import Options
+from ..problem import Problem
+
+
+class Operators(NamedTuple):
+    """The determinants of a run: those of the first matrix at each kappa, then of the next."""
+
+    matrices: Sequence[Any]
+    kappas: Sequence[float] | None = None
+    """None leaves each matrix its own."""
+
+
+class Question:
+    """The outputs exponents @ bases of the logarithms of some determinants. See `Problem`.
+
+    A problem is set up only when it is asked for, since making operators can take long.
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        bases: np.ndarray,
+        exponents: np.ndarray | None,
+        options: Options,
+    ) -> None:
+        self._operators, self._kappas = as_operators(list(operators.matrices)), operators.kappas
+        self._bases, self._exponents, self._options = bases, exponents, options
+        self._made: list[Problem] = []
+        self.ranks = self._operators[0].ranks
+        if options.inverter is not None and self._operators[0].backend != "gpt":
+            raise InputError("inverter is a solver of GPT's, so it needs GPT's operators")
+
+    @property
+    def hops(self) -> float:
+        """What has been spent on either problem."""
+        return sum(problem.hops for problem in self._made)
+
+    @cached_property
+    def each_determinant(self) -> Problem:
+        """With Tr log(1 - x A) for each determinant. This serves any question."""
+        options, determinants = self._options, []
+        for operator in self._operators:
+            if options.multilevel:
+                operator = operator.even_odd()
+            # The user's own z0 and matrices are meant for the matrix as the user gave it.
+            if not (options.matrices or options.z0):
+                operator = operator.equilibrated()
+            determinants += operator.determinants(self._kappas)
+        self._made.append(Problem(determinants, self._bases, self._exponents))
+        return self._made[-1]
+
+    @cached_property
+    def nearby_masses(self) -> Problem | None:
+        """With a series in the difference of the masses, if all outputs are ratios of such."""
+        operators = [op for op in self._operators if isinstance(op, MassiveOperator)]
+        if (
+            not self._options.expands_in_mass
+            or len(operators) < len(self._operators)
+            or not all(map(operators[0].differs_in_mass_only, operators[1:]))
+        ):
+            return None
+        masses = [mass for operator in operators for mass in operator.masses(self._kappas)]
+        problem = mass_problem(operators, masses, self._bases, self._exponents)
+        if not problem and self._exponents is not None:
+            problem = mass_problem(operators, masses, self._exponents @ self._bases, None)
+            # A fractional power of a complex determinant depends on that determinant's own phase.
+            if problem and not problem.is_real and np.any(self._exponents % 1):
+                return None
+        self._made += [problem] if problem else []
+        return problem
+
+    @property
+    def prefers_masses(self) -> bool:
+        """Whether to try `nearby_masses`. Plain Wilson quarks have one sequence without it."""
+        first = self._operators[0]
+        plain = isinstance(first, MassiveOperator) and first.is_plain
+        return self._options.inverter is not None or not plain

@@ -30,9 +30,13 @@ _GAIN = 100
 _SINGULAR = 1e-9
 
 
-def orthonormal(fields: Fields, modes: Sequence[Field]) -> list[Field]:
-    """An orthonormal basis in these fields for modes of either precision, less near duplicates."""
-    basis: list[Field] = []
+class PoorModes(SpectrumError):
+    """Modes that leave it unclear whether a real determinant is positive."""
+
+
+def orthonormal(fields: Fields, known: Sequence[Field], modes: Sequence[Field]) -> list[Field]:
+    """An orthonormal basis in these fields, extended by modes of either precision."""
+    basis = list(known)
     for mode in modes:
         vector = fields.converted(mode)
         before = fields.squares(vector)[0]
@@ -118,8 +122,8 @@ class ProjectedHopping(Hopping):
         angle = np.angle(phase)
         if self.real:
             # The two phases add up to 0 or π, and good modes leave Ã next to none.
-            if abs(phase.imag) > 0.5:
-                raise SpectrumError("the low modes are too poor to fix the sign; use max_modes=0")
+            if abs(phase.imag) > 0.3:
+                raise PoorModes("the low modes are too poor to give the sign; use max_modes=0")
             angle = np.pi * (phase.real < 0)
         return replace(whole, hopping=self, constant=whole.constant + complex(size, angle))
 

@@ -2,18 +2,21 @@
 
 A sketch gives the polynomials of the levels, and shows the low modes. Those that have crossed zero
 are deflated, and others if that pays. All families are deflated with the same modes, so that their
-noise still cancels in a ratio.
+noise still cancels in a ratio. Deflation goes in stages, since one sequence finds only one mode of
+a degenerate eigenvalue, and only the outer ones of a crowd.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._backends.protocol import Field, Precision
 from ..deflation import modes
 from ..deflation.modes import Recipe
-from ..deflation.projection import ProjectedHopping, orthonormal
+from ..deflation.projection import PoorModes, ProjectedHopping, orthonormal
 from ..family import Family
 from ..noise import Noise
 from ..options import Options
@@ -23,122 +26,157 @@ from ..solvers.sketch import LONGEST, Sketch, Sketcher
 from .pade_sample import PadeZ2
 from .pilot import PadePilot
 
+Stage = Sequence[Recipe | None]
+"""The modes that each family adds."""
+
 _RESIDUAL = 1e-4
+_MOST_STAGES = 8
 _CONSTANT_ERROR = 1e-2
-"""The error that the small determinant may have, over that of the goal, or of 0.01."""
+"""The error that the small determinant may have, over that of the goal or else over 0.01."""
 
 
-def _source(family: Family, options: Options, precision: Precision) -> Field:
-    return Noise(options.seed, "pilot").draw(family.matrix(precision).fields, [0])
+def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:
+    return Noise(options.seed, "pilot").draw(family.matrix(precision).fields, [stage])
 
 
-def _sketch(family: Family, options: Options, precision: Precision) -> tuple[Sketcher, Sketch]:
-    source = _source(family, options, precision)
-    sketcher = Sketcher(family.matrix(precision), source, family.hopping.real)
-    return sketcher, sketcher.converged(family.xs, _RESIDUAL, options.maxiter or LONGEST)[0]
+def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:
+    """The families with the basis projected out, but without the constants that go with that."""
+    if not basis:
+        return problem.families
+    return [Family(ProjectedHopping(f, basis), f.determinants) for f in problem.families]
 
 
-def _chosen(
-    problem: Problem,
-    family: Family,
-    sketch: Sketch,
-    stretches: np.ndarray,
-    options: Options,
-    precision: Precision,
-) -> np.ndarray:
-    """The Ritz pairs of a family to deflate.
-
-    `stretches` says how large the x A of each determinant is beside this family's A.
-    """
-    candidates = modes.usable(sketch, family.xs, precision)
-    crossed = (1 - family.xs.max() * sketch.ritz.values[candidates]).real < 0
-    candidates = np.concatenate([candidates[crossed], candidates[~crossed]])[: options.max_modes]
-    with np.errstate(all="ignore"):
-        logs = np.nan_to_num(np.log(1 - np.outer(stretches, sketch.ritz.values)))
-    function = max(problem.outputs @ logs, key=lambda values: abs(values[candidates]).sum())
-    size, costs = family.matrix(precision).fields.size, family.hopping.costs
-    cost = size * len(problem.families) * modes.level_cost(sketch, function, candidates[:0])
-    variance = options.goal.variance_for(cost)
-
-    def work(chosen: np.ndarray) -> float:
-        solves = sketch.length * (len(chosen) * len(problem.determinants) + 3 * bool(len(chosen)))
-        levels = size * len(problem.families) * modes.level_cost(sketch, function, chosen)
-        return solves + levels / variance * (1 + 1.5 * costs.dot * len(chosen))
-
-    return candidates[: modes.best_count(sketch, candidates, int(crossed.sum()), work)]
-
-
-def _recipes(
-    problem: Problem,
-    sketchers: Sequence[tuple[Sketcher, Sketch]],
-    options: Options,
-    precision: Precision,
-) -> list[Recipe | None]:
-    """The modes of each family that pay."""
-    sizes = [float(np.linalg.norm(sketch.hessenberg[:, 0])) for _, sketch in sketchers]
-    stretches = np.concatenate(
-        [f.xs * size for f, size in zip(problem.families, sizes, strict=True)]
-    )
-    recipes: list[Recipe | None] = []
-    for family, (sketcher, solved), size in zip(problem.families, sketchers, sizes, strict=True):
-        sketch = sketcher.sketch(int(modes.LONGER * solved.length))
-
-        def choose(
-            family: Family = family, sketch: Sketch = sketch, size: float = size
-        ) -> Recipe | None:
-            chosen = _chosen(problem, family, sketch, stretches / size, options, precision)
-            return Recipe.of(sketch, chosen, family.offered(precision)) if len(chosen) else None
-
-        # Eigenvectors need not come out alike on all ranks.
-        recipes.append(family.matrix(precision).fields.ranks.on_root(choose))
-    return recipes
-
-
-def deflated(problem: Problem, recipes: Sequence[Recipe | None], options: Options) -> Problem:
-    """The same problem with the modes of all recipes projected out of every family's A."""
-    if not any(recipes):
-        return problem
-    basis: list[Field] = []
-    for family, recipe in zip(problem.families, recipes, strict=True):
+def _grown(
+    problem: Problem, basis: list[Field], number: int, stage: Stage, options: Options
+) -> list[Field]:
+    """The basis with the modes of the stage of this number."""
+    for family, recipe in zip(_projected(problem, basis), stage, strict=True):
         if recipe:
-            source = _source(family, options, recipe.precision)
+            source = _source(family, number, options, recipe.precision)
             found = recipe.vectors(family.matrix(recipe.precision), source)
-            basis = orthonormal(family.matrix().fields, [*basis, *found])[: options.max_modes]
+            basis = orthonormal(family.matrix().fields, basis, found)[: options.max_modes]
+    return basis
+
+
+def _with_constants(problem: Problem, basis: Sequence[Field], options: Options) -> Problem:
+    """The same problem in terms of the projected matrices."""
+    if not basis:
+        return problem
     tolerance = _CONSTANT_ERROR * min(options.error or 0.01, 0.1)
-    determinants = []
+    maxiter, determinants = options.maxiter or DEFAULT_MAXITER, []
     for family in problem.families:
         hopping = ProjectedHopping(family, basis)
-        for whole in family.determinants:
-            determinants.append(
-                hopping.determinant(whole, tolerance, options.maxiter or DEFAULT_MAXITER)
-            )
+        determinants += [hopping.determinant(d, tolerance, maxiter) for d in family.determinants]
     return Problem(determinants, problem.bases, problem.exponents)
 
 
+def deflated(problem: Problem, pilots: Sequence[PadePilot], options: Options) -> Problem:
+    """The problem with the modes of an earlier run's pilots projected out."""
+    basis: list[Field] = []
+    for number, stage in enumerate(zip(*(pilot.modes for pilot in pilots), strict=True)):
+        basis = _grown(problem, basis, number, stage, options)
+    return _with_constants(problem, basis, options)
+
+
 def mode_count(problem: Problem) -> int:
-    """How many modes `deflated` has projected out."""
+    """How many modes are projected out of a problem."""
     hopping = problem.families[0].hopping
     return len(hopping.basis) if isinstance(hopping, ProjectedHopping) else 0
+
+
+class _Look:
+    """A sketch of each family, on the pilot's noise of one stage."""
+
+    def __init__(
+        self, families: Sequence[Family], stage: int, options: Options, precision: Precision
+    ) -> None:
+        self._families, self._options, self._precision = families, options, precision
+        self._sketchers = [
+            Sketcher(f.matrix(precision), _source(f, stage, options, precision), f.hopping.real)
+            for f in families
+        ]
+        self.sketches = [
+            sketcher.converged(family.xs, _RESIDUAL, options.maxiter or LONGEST)[0]
+            for sketcher, family in zip(self._sketchers, families, strict=True)
+        ]
+
+    def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
+        family = self._families[index]
+        precision, values = family.offered(self._precision), sketch.ritz.values
+        candidates = modes.usable(sketch, family.xs, precision)
+        crossed = (1 - family.xs.max() * values[candidates]).real < 0
+        candidates = np.append(candidates[crossed], candidates[~crossed])[: self._options.max_modes]
+        count = min(int(crossed.sum()), len(candidates))
+        if outputs is not None:
+            # The other families are taken to have this one's spectrum, stretched to their size.
+            sizes = [np.linalg.norm(other.hessenberg[:, 0]) for other in self.sketches]
+            xs = np.concatenate(
+                [f.xs * size for f, size in zip(self._families, sizes, strict=True)]
+            )
+            with np.errstate(all="ignore"):
+                logs = np.nan_to_num(np.log(1 - np.outer(xs / sizes[index], values)))
+            function = max(outputs @ logs, key=lambda row: abs(row[candidates]).sum())
+            factor = family.matrix(precision).fields.size * len(self._families)
+            cost = factor * modes.level_cost(sketch, function, candidates[:0])
+            variance = self._options.goal.variance_for(cost)
+
+            def work(chosen: np.ndarray) -> float:
+                solves = len(chosen) * len(xs) + 3 * bool(len(chosen))
+                hop = 1 + 1.5 * family.hopping.costs.dot * len(chosen)
+                levels = factor * modes.level_cost(sketch, function, chosen) / variance
+                return solves * sketch.length + hop * levels
+
+            count = modes.best_count(sketch, candidates, count, work)
+        return Recipe.of(sketch, candidates[:count], precision) if count else None
+
+    def recipes(self, outputs: np.ndarray | None) -> Stage:
+        """The modes that have crossed zero, and with `outputs` also those that pay for them."""
+        recipes: list[Recipe | None] = []
+        for index, (family, solved) in enumerate(zip(self._families, self.sketches, strict=True)):
+            if outputs is None and np.all((1 - family.xs.max() * solved.ritz.values).real > 0):
+                recipes.append(None)
+                continue
+            sketch = self._sketchers[index].sketch(int(modes.LONGER * solved.length))
+            # Eigenvectors need not come out alike on all ranks.
+            ranks = family.matrix(self._precision).fields.ranks
+            recipes.append(ranks.on_root(partial(self._recipe, index, sketch, outputs)))
+        return recipes
+
+
+def _pilots(
+    problem: Problem,
+    sketches: Sequence[Sketch],
+    stages: Sequence[Stage],
+    options: Options,
+    precision: Precision,
+) -> list[PadePilot]:
+    pilots = []
+    for index, (family, sketch) in enumerate(zip(problem.families, sketches, strict=True)):
+        settings = replace(options.settings(family.hopping), solver=Algorithm.IDR)
+        before, pilot = family.hops, PadeZ2(family, settings, precision).pilot
+        own = tuple(stage[index] for stage in stages)
+        pilots.append(replace(pilot, hops=int(family.hops - before), sketch=sketch, modes=own))
+    return pilots
 
 
 def survey(
     problem: Problem, options: Options, precision: Precision
 ) -> tuple[Problem, list[PadePilot]]:
     """The problem, deflated if that pays, and a pilot with a sketch for each of its families."""
-    sketchers = [_sketch(family, options, precision) for family in problem.families]
-    recipes: list[Recipe | None] = [None] * len(sketchers)
-    if options.max_modes and not options.z0:  # the user's branch cut is meant for all the spectrum
-        recipes = _recipes(problem, sketchers, options, precision)
-    if any(recipes):
-        del sketchers
-        problem = deflated(problem, recipes, options)
-        sketchers = [_sketch(family, options, precision) for family in problem.families]
-    pilots = []
-    for family, (_, sketch), recipe in zip(problem.families, sketchers, recipes, strict=True):
-        settings, before = (
-            replace(options.settings(family.hopping), solver=Algorithm.IDR),
-            family.hops,
-        )
-        pilot = PadeZ2(family, settings, precision).pilot
-        pilots.append(replace(pilot, hops=int(family.hops - before), sketch=sketch, modes=recipe))
-    return problem, pilots
+    look = _Look(problem.families, 0, options, precision)
+    plain, stages = look.sketches, list[Stage]()
+    basis: list[Field] = []
+    # A branch cut that the user has placed is meant for the whole spectrum.
+    while len(basis) < options.max_modes and len(stages) < _MOST_STAGES and not options.z0:
+        if not any(stage := look.recipes(None if stages else problem.outputs)):
+            break
+        del look
+        basis = _grown(problem, basis, len(stages), stage, options)
+        stages.append(stage)
+        look = _Look(_projected(problem, basis), len(stages), options, precision)
+    sketches = look.sketches
+    del look
+    with suppress(PoorModes):
+        projected = _with_constants(problem, basis, options)
+        return projected, _pilots(projected, sketches, stages, options, precision)
+    return problem, _pilots(problem, plain, [], options, precision)

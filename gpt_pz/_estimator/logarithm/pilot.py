@@ -30,8 +30,8 @@ class PadePilot(Pilot):
     """Whether the recurrence was tried on another noise and held, so that levels can use it."""
     sketch: Sketch | None = None
     """For light quarks: the polynomials that the levels use in place of `recurrence`."""
-    modes: Recipe | None = None
-    """The low modes that this family adds to those which are deflated."""
+    modes: tuple[Recipe | None, ...] = ()
+    """The low modes that this family adds to those which are deflated, stage by stage."""
 
 
 @dataclass(frozen=True, eq=False)

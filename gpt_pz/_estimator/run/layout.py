@@ -74,7 +74,7 @@ def _stored_pilot(pilot: Pilot | MassPilot) -> dict[str, Any] | None:
         "recurrence": pilot.recurrence,
         "levels": pilot.stable,
         "sketch": _stored_record(pilot.sketch),
-        "modes": _stored_record(pilot.modes),
+        "modes": [_stored_record(recipe) for recipe in pilot.modes],
     }
 
 
@@ -86,7 +86,10 @@ def _restored_pilot(stored: dict[str, Any]) -> Pilot | MassPilot:
         return ModulusPilot(*common, stored["lowest"], stored["highest"])
     approximant = PadeLog(stored["order"], complex(stored["z0"]))
     solver = Algorithm(stored["solver"])
-    light = _restored_sketch(stored.get("sketch")), _restored_recipe(stored.get("modes"))
+    light = (
+        _restored_sketch(stored.get("sketch")),
+        tuple(map(_restored_recipe, stored.get("modes", []))),
+    )
     return PadePilot(*common, solver, approximant, stored["recurrence"], stored["levels"], *light)
 
 

@@ -194,5 +194,5 @@ def resume(problem: Problem, options: Options, state: State) -> Setup:
             survey.restored(f, options, pilot, state.accuracy.precision) for f, pilot in pairs
         ]
         return _for_masses(problem, samples, options, state)
-    recipes = [pilot.modes if isinstance(pilot, PadePilot) else None for pilot in state.pilots]
-    return _for_logarithms(light.deflated(problem, recipes, options), options, state)
+    pilots = [pilot for pilot in state.pilots if isinstance(pilot, PadePilot)]
+    return _for_logarithms(light.deflated(problem, pilots, options), options, state)

@@ -18,6 +18,13 @@ from benchmarks.inputs import Inputs, execute
 
 HEAVY = "b56_k150.0"
 """The field with the paper's parameters."""
+WEIGHTS = [
+    ("b60_16", 1.769, [0.1342, 0.1343], 0.1),
+    ("b60_16", 1.769, [0.1350, 0.13505], 0.05),
+    ("b59_8", 1.8, [0.1342, 0.1345], 0.05),
+    (HEAVY, 0.0, [0.150, 0.1505], 0.05),
+]
+"""The field, csw, the two κ and the relative error of each one-flavour weight."""
 Rows = Iterator[tuple[str, str]]
 
 
@@ -66,6 +73,28 @@ class Benchmark:
             f"error² × hops {median(r['error'] ** 2 * r['hops'] for r in runs):.0f}, "
             f"exact to D^{runs[0]['order']}",
         )
+
+    def weights(self) -> Rows:
+        for name, csw, kappas, error in WEIGHTS:
+            file = self._inputs.field(name)
+            stock = execute(
+                "stock_reweight", file, "--kappa", kappas[0], "--to", kappas[1], "--csw", csw
+            )
+            job = {"file": file, "csw": csw, "kappas": kappas, "weight": True, "watch": True}
+            runs = [self._ours(**job, options={"error": error, "seed": s}) for s in self._seeds]  # type: ignore[arg-type]
+            seconds, theirs = [run["seconds"] for run in runs], stock["cost"] / error**2
+            ours = np.mean([run["log_weight"] for run in runs])
+            yield (
+                f"Weight on {name}, κ = {kappas[0]} → {kappas[1]}, error {error}: baseline's time / ours",
+                f"{theirs / median(seconds):.1f} ({theirs / max(seconds):.1f} to "
+                f"{theirs / min(seconds):.1f}); {median(seconds):.2g} s against {theirs:.3g} s, "
+                f"{median(run['hops'] for run in runs):.0f} hops, "
+                f"{max(run['modes'] for run in runs)} modes, "
+                f"{median(run['kernel'] / run['seconds'] for run in runs):.0%} in Grid's operator, "
+                f"{max(run['megabytes'] for run in runs):.0f} MB; "
+                f"log {ours:.3f} ± {max(run['error'] for run in runs) / len(runs) ** 0.5:.3f} "
+                f"against {stock['log_weight']:.3f} ± {stock['sigma'] / stock['noises'] ** 0.5:.3f}",
+            )
 
     def speed(self) -> Rows:
         yield from self._race("GPT", 0.15)

@@ -52,6 +52,57 @@ CASES = [
 ]
 
 
+class WeightCase(NamedTuple):
+    """A one-flavour weight, on a clover field whose lowest eigenvalue is real and stands alone."""
+
+    name: str
+    masses: tuple[float, float]
+    """From the first to the second, each as its distance from where that eigenvalue is 0."""
+    error: float
+    max_modes: int = 32
+    csw: float = 1.9
+
+    def __str__(self) -> str:
+        return f"weight, {self.name}, max_modes={self.max_modes}"
+
+
+WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD = (2, 2, 2, 4), 5, 0.45
+WEIGHT_CASES = [
+    WeightCase("heavy, no clover term", (1.0, 0.9), 0.02, csw=0.0),
+    WeightCase("heavy", (1.0, 0.9), 0.02),
+    WeightCase("light, first look", (0.1, 0.09), 0.1),
+    *(
+        WeightCase(name, masses, error, modes)
+        for name, masses, error in (
+            ("light", (0.03, 0.02), 0.02),
+            ("up to the change of sign", (0.03, 0.002), 0.1),
+            ("across the change of sign", (0.015, -0.015), 0.1),
+        )
+        for modes in (32, 0)
+    ),
+]
+
+
+def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
+    U = random_links(WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD)
+    massless = 4 * reference.wilson_matrix(U, 1 / 8, PERIODIC, csw=case.csw).toarray()
+    lowest = np.linalg.eigvals(massless).real.min()
+    kappas = [0.5 / (4 + mass - lowest) for mass in case.masses]
+    old, new = (
+        reference.exact_log_det(reference.wilson_matrix(U, kappa, PERIODIC, csw=case.csw))
+        for kappa in kappas
+    )
+    operators = [pz.wilson(U, kappa, PERIODIC, csw=case.csw) for kappa in reversed(kappas)]
+    estimate = pz.pade_z2(error=case.error, max_modes=case.max_modes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pz.BiasWarning)
+        found = [estimate.modified(seed=f"{case} {s}").weight(*operators) for s in range(seeds)]
+    missed = sum(weight.relative_error > case.error for weight in found)
+    deflated = sum(weight.modes > 0 for weight in found)
+    print(f"{case}: {missed} runs missed the goal, and {deflated} deflated", file=sys.stderr)
+    return [(weight.value.real - np.exp(new - old).real) / weight.error for weight in found]
+
+
 @cache
 def problem(quantity: str, mass: str) -> tuple[Callable[[pz.pade_z2], pz.Result], float]:
     """How to estimate it, and its exact value."""
@@ -75,7 +126,9 @@ def problem(quantity: str, mass: str) -> tuple[Callable[[pz.pade_z2], pz.Result]
     }[quantity]
 
 
-def pulls(case: Case, seeds: int) -> list[float]:
+def pulls(case: Case | WeightCase, seeds: int) -> list[float]:
+    if isinstance(case, WeightCase):
+        return weight_pulls(case, seeds)
     run, exact = problem(case.quantity, case.mass)
     # The paper's order 11 at z0 = 0.1 is biased by more than these errors, and warns of it.
     options: dict = {"order": 24, "z0": 0.3} if case.method == "paper" else {}
@@ -129,7 +182,8 @@ def main() -> int:
     parser.add_argument("--plot", type=Path, help="write the picture to this file")
     parser.add_argument("--json", type=Path, help="keep the pulls in this file, and resume from it")
     args = parser.parse_args()
-    cases = [case for case in CASES if args.only in str(case)]
+    every: list[Case | WeightCase] = [*CASES, *WEIGHT_CASES]
+    cases = [case for case in every if args.only in str(case)]
     if not cases:
         parser.error(f"no case has {args.only!r} in its name")
     saved = json.loads(args.json.read_text()) if args.json and args.json.exists() else {}

@@ -32,6 +32,8 @@ class Job:
     """Repeat the field periodically, and cut it off at these extents."""
     other: str | float | None = None
     """For a ratio: the second file, or the size of a random step away from the first."""
+    weight: bool = False
+    """Estimate the one-flavour weight from the first kappa to the second."""
     free: bool = False
     """Gauge-transformed unit links in single precision, in place of the file's."""
     watch: bool = False
@@ -98,6 +100,17 @@ def pade_z2(job: Job) -> dict:
     memory = resident(reset=True)
     began, estimate = time.perf_counter(), pz.pade_z2(**job.options)
     operators = [make(U, kappa, csw=job.csw) for U in links]
+    if job.weight:
+        [weight] = estimate.weights(operators[0], job.kappas, [[-1, 1]])
+        return seen | {
+            "log_weight": weight.log.real,
+            "sign": np.cos(weight.log.imag),
+            "error": weight.relative_error,
+            "hops": weight.hops,
+            "modes": weight.modes,
+            "seconds": time.perf_counter() - began,
+            "megabytes": resident(reset=False) - memory,
+        }
     results = [estimate.ratio(*operators)] if job.other else estimate.scan(operators[0], job.kappas)
     seconds, last = time.perf_counter() - began, results[-1]
     return seen | {
@@ -108,6 +121,7 @@ def pade_z2(job: Job) -> dict:
         "bias": last.bias,
         "noises": last.noises,
         "hops": last.hops,
+        "modes": last.modes,
         "order": last.orders[-1].order,
         "seconds": seconds,
         "megabytes": resident(reset=False) - memory,

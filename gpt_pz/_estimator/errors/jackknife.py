@@ -45,13 +45,21 @@ def standard_error(deviations: np.ndarray) -> float:
     return float(np.linalg.norm(deviations)) * student_width(degrees_of_freedom(deviations))
 
 
-def total_variance(deviations: np.ndarray, known: float = 0.0) -> float:
-    """The squared `standard_error` of real and imaginary part together, with a `known` variance.
+def variance(deviations: np.ndarray, known: float = 0.0) -> float:
+    """The square of `standard_error`, with a `known` variance added.
 
     That adds to the degrees of freedom too, since it has no uncertainty of its own.
     """
-    sizes = abs(deviations)
-    seen = float(sizes @ sizes)
+    seen = float(deviations @ deviations)
     if seen <= 1e-12 * known:
         return seen + known
-    return (seen + known) * student_width(degrees_of_freedom(sizes) * (1 + known / seen) ** 2) ** 2
+    degrees = degrees_of_freedom(deviations) * (1 + known / seen) ** 2
+    return (seen + known) * student_width(degrees) ** 2
+
+
+def part_variances(deviations: np.ndarray, known: np.ndarray, real: bool) -> np.ndarray:
+    """[part, output]: the `variance` of each real part, and unless `real` of each imaginary one."""
+    parts = np.zeros((2, deviations.shape[1]))
+    for part, values in zip(parts, [deviations.real, deviations.imag][: 2 - real], strict=False):
+        part[:] = list(map(variance, values.T, known))
+    return parts

@@ -53,11 +53,15 @@ class MassExpansion(Expansion):
         ]
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
-        spreads = np.array([pilot.spread for pilot in self._pilots])
-        terms = abs(self.problem.per_family(outputs, self.series)) ** 2 * spreads[:, None]
+        levels = [
+            np.concatenate([[0], _padded(pilot.forecast[:-1], self.length), pilot.forecast[-1:]])
+            for pilot in self._pilots
+        ]
+        slopes = self.problem.per_family(outputs, self.series[:, :1])[..., 0]
+        variances = abs(slopes) ** 2 @ levels
         sizes = np.concatenate([p.curvature.sizes[:, 0] for p in self._pilots if p.curvature])
-        rests = terms[..., 0] @ [pilot.rest for pilot in self._pilots] + (abs(outputs) @ sizes) ** 2
-        return np.maximum(np.append(terms.sum(axis=1).max(axis=0), rests.max()), 1e-200)
+        variances[:, -1] += (abs(outputs) @ sizes) ** 2
+        return np.maximum(variances.max(axis=0), 1e-200)
 
     def _solve_hops(self) -> float:
         """What the full solves of a noise take beyond its levels, if the curvature is left out."""

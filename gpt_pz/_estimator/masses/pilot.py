@@ -24,10 +24,8 @@ class MassPilot:
     sketch: Sketch
     series: np.ndarray
     """(1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be none."""
-    rest: float
-    """The square of what that sum lacks, in the same units."""
-    spread: float
-    """The variance of η† Y Ψ_n(A) η, roughly."""
+    forecast: np.ndarray
+    """About the variance that each term adds to Tr G, and last that of what the sum lacks."""
     solves: bool
     """Whether the sum is good enough to start a full solve from."""
     hops: float

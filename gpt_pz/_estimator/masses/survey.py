@@ -21,6 +21,10 @@ from .schur import Schur
 _INVERTER_HOPS = 150
 """A solve by the user's inverter is taken to last as long as this many hops."""
 _DEPTH_WITH_INVERTER = 64
+_AFTER_POLYNOMIAL = 0.1
+"""What a solve takes after the polynomial's guess, as a fraction of that."""
+_RESOLVED = 1e-3
+"""A Ritz value with a residual below this is an eigenvalue, however close to 1 it is."""
 _MARGIN = 3
 """The pilot's residual is this much below a solve's, so that other noises need few more steps."""
 _DEFLATION_SOLVES = 3.5
@@ -67,43 +71,57 @@ class _Survey:
         self.schur, fields = schur, schur.fields
         self._source = source = schur.deflated(_source(schur, options))
         self._slope = 2 * abs(schur.diagonal_trace) / (2 * fields.size)  # Y ≈ this times A
-        spread = self._slope**2 * fields.squares(source)[0]
+        self._spread = self._slope**2 * fields.squares(source)[0]
         self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
         own = options.inverter is None
         limit = (options.maxiter or LONGEST) if own else _DEPTH_WITH_INVERTER
         residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
         sketch, converged = self.sketcher.converged(np.ones(1), residual, limit)
         self.sketch, self._inverse, self._family = sketch, inverse, family
-        series = sketch.resolvent(1.0)
-        rest = residual**2 * np.vdot(series, series).real
-        self._pilot = MassPilot(
-            sketch, series, rest, spread, own, 0.1 * sketch.length if own else _INVERTER_HOPS
-        )
+        self._series, self._residual = sketch.resolvent(1.0), residual
         self._converged, self._own = converged, own
 
     def radius(self, reach: float) -> float:
         """About the largest eigenvalue of δ G that the sequence has resolved."""
         values, _, residuals = self.sketch.ritz
-        resolved = values[residuals < abs(1 - values)]
-        return reach * self._slope * np.max(abs(resolved / (1 - resolved)), initial=0)
+        distances = np.maximum(abs(1 - values), 1e-12)
+        resolved = residuals < np.maximum(distances, _RESOLVED)
+        return reach * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
+
+    def _forecast(self, series: np.ndarray) -> np.ndarray:
+        """The variance of η† Y series[n] Ψ_n(A) η for each n.
+
+        A low mode that this noise happens to have little of is given its usual part.
+        """
+        values, vectors, residuals = self.sketch.ritz
+        parts = np.linalg.solve(vectors, np.eye(len(values))[0])
+        usual = self._slope / np.sqrt(self._spread)
+        low = (residuals < 0.1 * abs(1 - values)) & (abs(1 - values) < 0.5)
+        lacking = low * np.maximum(usual**2 - abs(parts) ** 2, 0) / abs(1 - values) ** 2
+        extra = np.append(abs(vectors) ** 2 @ lacking, 0)[: len(series)]
+        return self._spread * (abs(series) ** 2 + (0 if self.schur.splitting else extra))
 
     def pilot(self) -> MassPilot:
         """If the sequence has not converged, a full solve shows which of its terms are of use."""
         if self._converged:
-            return self._pilot
+            forecast = self._forecast(self._series)
+            forecast = np.append(forecast, self._residual**2 * forecast.sum())
+            hops = _AFTER_POLYNOMIAL * self.sketch.length if self._own else _INVERTER_HOPS
+            return MassPilot(self.sketch, self._series, forecast, self._own, hops)
         before = self._family.hops
         solution = self._inverse(self.schur, self._source).vectors
         hops = self._family.hops - before if self._own else _INVERTER_HOPS
         series, square = self.sketcher.expansion(solution)
         depth, rest = _best_depth(series, square, hops)
         sketch = self.sketcher.sketch(0).shortened(max(depth - 1, 0))
-        return MassPilot(sketch, series[:depth], rest, self._pilot.spread, False, hops)
+        forecast = self._spread * np.append(abs(series[:depth]) ** 2, rest)
+        return MassPilot(sketch, series[:depth], forecast, False, hops)
 
     def modes(self, options: Options, slope: float) -> tuple[Recipe, Recipe] | None:
         """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
         precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
-        length, factor = self.sketch.length, slope**2 * self._pilot.spread
-        cost = factor * least_cost(abs(self._pilot.series[2:]) ** 2)
+        length, factor = self.sketch.length, slope**2 * self._spread
+        cost = factor * least_cost(abs(self._series[2:]) ** 2)
         variance = options.goal.variance_for(cost)
         if self._converged and cost / variance < _DEFLATION_SOLVES * length:
             return None
@@ -138,8 +156,8 @@ class _Survey:
 
 
 def _cost(pilot: MassPilot) -> float:
-    rest = pilot.rest * (pilot.hops + len(pilot.series))
-    return pilot.spread * (least_cost(abs(pilot.series[2:]) ** 2) ** 0.5 + rest**0.5) ** 2
+    rest = pilot.forecast[-1] * (pilot.hops + len(pilot.series))
+    return (least_cost(pilot.forecast[2:-1]) ** 0.5 + rest**0.5) ** 2
 
 
 def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accuracy) -> MassSample:

@@ -18,8 +18,10 @@ from .state import Draw, State
 
 _LAST = 1.0
 """A round may be the last if it takes at most this many times the hops of all before it."""
-_GROWTH, _LARGEST_PART = 5.0, 0.7
+_GROWTH, _LARGEST_PART = 3.0, 0.7
 """Any other takes at most this many times those hops, and this fraction of what is left."""
+_FIRST_PART = 0.4
+"""The first, which is planned by the fewest samples, may risk only this much of the variance."""
 _RESERVE = 0.9
 """And it aims at this fraction of its share of the variance."""
 _LEAST_WORK = 0.5
@@ -45,34 +47,45 @@ def drawn(state: State, data: Data) -> Iterator[Drawn]:
         start = stop
 
 
-def variances(state: State, data: Data, spread: Spread) -> np.ndarray:
-    """What the rounds so far add to the variance of the logarithm of each weight."""
+def _spent(state: State, data: Data, spread: Spread) -> np.ndarray:
+    """What the rounds so far add to the variances of each weight's logarithm. See `Spread`."""
     parts = [d.part**2 * spread(before.groups, d.means) for d, before, _ in drawn(state, data)]
-    return np.sum(parts, axis=0)
+    return np.sum(parts, axis=0) if parts else np.zeros((2, 1))
 
 
-def errors(state: State, data: Data, spread: Spread) -> np.ndarray:
-    """The square root of the variance of each weight's logarithm, at the end of a run."""
-    seen, foreseen = np.sqrt(variances(state, data, spread)), state.draws[-1].errors
-    return seen if foreseen is None else np.where(seen > _SURPRISE * foreseen, seen, foreseen)
+def _log_cosh(x: np.ndarray) -> np.ndarray:
+    return np.where(x < 1e-3, x**2 / 2, np.logaddexp(x, -x) - np.log(2))
+
+
+def _combined(parts: np.ndarray, real: bool) -> np.ndarray:
+    """log(1 + the relative variance of each weight), from the variances of its logarithm.
+
+    The noise of the phase enters a real weight only through its cosine.
+    """
+    return parts[0] + (_log_cosh(parts[1]) if real else parts[1])
+
+
+def errors(state: State, data: Data, spread: Spread, real: bool) -> np.ndarray:
+    """The relative error of each weight, as a fraction of its root mean square."""
+    seen, foreseen = _combined(_spent(state, data, spread), real), state.draws[-1].variances
+    if foreseen is not None:
+        seen = np.where(seen > _SURPRISE**2 * foreseen, seen, foreseen)
+    return np.sqrt(-np.expm1(-seen))
 
 
 def _hops(planner: Planner, requests: Sequence[Request] | Sequence[Group]) -> float:
     return sum(planner.hops(Request(r.noises, r.depth, r.solved)) for r in requests)
 
 
-def _enough(
-    requests: Callable[[float], list[Request]],
-    excess: Callable[[list[Request]], float],
-    least: float,
-) -> float:
-    """About the fewest noises, and at least `least`, whose variance has no excess over its aim."""
-    noises = max(least, least * excess(requests(least)))
-    for _ in range(4):  # the variance falls as 1 / noises, but for the smallest groups
-        noises = min(max(least, noises * excess(requests(noises))), 1e200)
-    while noises < 1e200 and (found := excess(requests(noises))) > 1:
-        noises *= 1.005 * found
-    return noises
+def _fewest(suffices: Callable[[float], bool], least: float) -> float:
+    """The smallest number of noises, to 1%, that suffices and is at least `least`."""
+    low, high = least, least
+    while not suffices(high) and high < 1e100:
+        low, high = high, 2 * high**1.2
+    while high > 1.01 * low:
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return high
 
 
 class PoissonRounds(Rounds):
@@ -105,23 +118,27 @@ class PoissonRounds(Rounds):
     def _towards_error(self, state: State, data: Data, left: float) -> tuple[Draw, float, float]:
         """The next round, the error that is expected in the end, and the hops until then."""
         planner, spread = self._planner, self._statistics.spread(data, self._outputs)
-        requests, spent = planner.proportions(data), variances(state, data, spread)
+        requests, spent = planner.proportions(data), _spent(state, data, spread)
         # If the earlier rounds have used up more than they should, the goal is out of reach.
-        budget = np.maximum(self._goal.variance - spent, self._goal.variance * left / 4)
+        goal = self._goal.variance
+        aim = np.maximum(goal, _combined(spent, self._real) + goal * left / 10)
 
-        def excess(means: list[Request]) -> float:
-            return float(np.max(left**2 * spread(data.groups, means) / budget))
+        def foreseen(noises: float) -> np.ndarray:
+            return _combined(spent + left**2 * spread(data.groups, requests(noises)), self._real)
 
         first = data.groups[: state.first_round]
         per_noise = _hops(planner, requests(1e6)) / 1e6
         least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, 2.0)
-        noises = _enough(requests, excess, least)
-        means, done = requests(noises), _hops(planner, data.groups)
-        hops, foreseen = (
+        noises = _fewest(lambda noises: bool(np.all(foreseen(noises) <= aim)), least)
+        means, variances = requests(noises), foreseen(noises)
+        hops, done, error = (
             _hops(planner, means),
-            np.sqrt(spent + left**2 * spread(data.groups, means)),
+            _hops(planner, data.groups),
+            variances.max() ** 0.5,
         )
-        if hops <= _LAST * done and noises <= MOST_NOISES_AT_ONCE:
-            return Draw(means, left, foreseen), foreseen.max(), hops
-        fraction = min(_LARGEST_PART, _GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        return Draw(requests(fraction * noises / _RESERVE), fraction * left), foreseen.max(), hops
+        informed = bool(state.draws) or variances.max() <= _FIRST_PART * goal
+        if informed and hops <= _LAST * done and noises <= MOST_NOISES_AT_ONCE:
+            return Draw(means, left, variances), error, hops
+        fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
+        fraction = min(fraction, _LARGEST_PART if state.draws else _FIRST_PART)
+        return Draw(requests(fraction * noises / _RESERVE), fraction * left), error, hops

@@ -56,7 +56,7 @@ def _restored_mass_pilot(stored: dict[str, Any]) -> MassPilot:
         right=_restored_recipe(stored["right"]),
         left=_restored_recipe(stored["left"]),
         curvature=Curvature(curvature["values"], curvature["sizes"], curvature["errors"]),
-        **{key: stored[key] for key in ("series", "rest", "spread", "solves", "hops", "inverse")},
+        **{key: stored[key] for key in ("series", "forecast", "solves", "hops", "inverse")},
     )
 
 
@@ -116,7 +116,11 @@ def stored(state: State) -> dict[str, Any]:
         "groups": [_stored_job(job) for job in state.jobs],
         "first_round": state.first_round,
         "draws": [
-            {"means": [list(mean) for mean in draw.means], "part": draw.part, "errors": draw.errors}
+            {
+                "means": [list(mean) for mean in draw.means],
+                "part": draw.part,
+                "variances": draw.variances,
+            }
             for draw in state.draws
         ],
         "goal": list(state.goal),
@@ -138,7 +142,7 @@ def restored(stored: dict[str, Any]) -> State:
         jobs=[_restored_job(job) for job in stored["groups"]],
         first_round=stored["first_round"],
         draws=[
-            Draw([Request(*mean) for mean in draw["means"]], draw["part"], draw["errors"])
+            Draw([Request(*mean) for mean in draw["means"]], draw["part"], draw["variances"])
             for draw in stored.get("draws", [])
         ],
         hops=stored["hops"],

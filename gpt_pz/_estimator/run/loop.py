@@ -57,7 +57,7 @@ class Run:
             self.state.adopt(options.goal)
         else:
             self.setup, self.state = setup.start(question, options)
-        self._rounds = rounds(self.setup.scheme, self.setup.problem.outputs, options)
+        self._rounds = rounds(self.setup.scheme, self.setup.problem, options)
 
     def complete(self) -> Data:
         """Measure round after round until the goal is met, and give all the measurements."""

@@ -41,7 +41,7 @@ def weights(run: Run, data: Data) -> list[Weight]:
     logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    errors = np.sqrt(-np.expm1(-(draws.errors(state, data, statistics.spread(data, outputs)) ** 2)))
+    errors = draws.errors(state, data, statistics.spread(data, outputs), real)
     run.setup.bias.judge(data, errors)
     rows = zip(
         logs, outputs @ problem.offsets, errors, run.setup.bias.parts(data).total, strict=True

@@ -3,10 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import numpy as np
-
 from ..errors.jackknife import degrees_of_freedom, standard_error
 from ..options import Options
+from ..problem import Problem
 from ..subtraction.scheme import Data, Request, Scheme
 from .state import Draw, State
 
@@ -35,9 +34,10 @@ class Rounds(ABC):
     fixed_goal: bool
     """Whether a run means something only at the goal that it set out for."""
 
-    def __init__(self, scheme: Scheme, outputs: np.ndarray, options: Options) -> None:
+    def __init__(self, scheme: Scheme, problem: Problem, options: Options) -> None:
         self._planner, self._statistics = scheme.planner, scheme.statistics
-        self._outputs, self._goal, self._seed = outputs, options.goal, options.seed
+        self._outputs, self._goal, self._seed = problem.outputs, options.goal, options.seed
+        self._real = problem.is_real or not options.method.gives_phase
 
     @abstractmethod
     def next(self, state: State, data: Data) -> Round:

@@ -162,7 +162,8 @@ def start(question: Question, options: Options) -> tuple[Setup, State]:
     if question.prefers_masses and (problem := question.nearby_masses):
         precision = _first_precision(problem, options)
         accuracy = Accuracy(precision, tolerance_for(options.error or np.inf, problem))
-        with suppress(NotNearby):
+        # Where our own solver fails, the middle mass may be singular though the others are not.
+        with suppress(ConvergenceError if options.inverter is None else NotNearby):
             samples: list[MassSample] = []
             for family in problem.families:
                 # The lightest masses come first, and take the modes that they need.

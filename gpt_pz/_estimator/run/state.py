@@ -42,7 +42,7 @@ class Draw:
     """The mean count of each of its jobs."""
     part: float
     """The round estimates the weight to this power. The parts of all rounds add up to 1."""
-    errors: np.ndarray | None = None
+    variances: np.ndarray | None = None
     """For the last round: those of the whole weights, as they were foreseen before it."""
 
 

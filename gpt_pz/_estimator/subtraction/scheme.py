@@ -76,7 +76,10 @@ class Stage(NamedTuple):
 
 
 Spread = Callable[[Sequence[Group], Sequence[Request]], np.ndarray]
-"""From the groups that give a centre, and the mean counts of later ones, to each variance."""
+"""From the groups that give a centre, and the mean counts of later ones, to variances.
+
+They are [part, output], for the real and the imaginary part.
+"""
 
 
 class Sampler(ABC):

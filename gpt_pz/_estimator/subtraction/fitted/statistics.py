@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors.jackknife import Estimate, total_variance
+from ...errors.jackknife import Estimate, part_variances
 from ...logarithm.sample import Logarithm
 from ...options import FEWEST_NOISES
 from ...problem import Problem
@@ -90,9 +90,7 @@ class FitStatistics(Statistics):
 
     def spread(self, data: Data, outputs: np.ndarray) -> Spread:
         deviations = self.deviations(data, outputs)
-        variances = data.noises * np.array(
-            list(map(total_variance, (deviations.real if self.real else deviations).T))
-        )
+        variances = data.noises * part_variances(deviations, np.zeros(len(outputs)), self.real)
         return lambda first, means: (
             variances * (1 + 1 / sum(group.noises for group in first)) / means[0].noises
         )

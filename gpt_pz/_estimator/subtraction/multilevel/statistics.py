@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors.jackknife import Estimate, total_variance
+from ...errors.jackknife import Estimate, part_variances
 from ..scheme import Data, Group, Request, Spread, Stage, Statistics
 from .expansion import HIGHEST_TRACE, Expansion
 
@@ -101,7 +101,7 @@ class LevelStatistics(Statistics):
             weights = noisy * (1 + 1 / self._counts(first)) / self._counts(means)
             weights /= tally.counts - 1 + prior
             deviations = tally.weighted_sums(centres, np.sqrt(weights))
-            return np.array(list(map(total_variance, deviations.T, prior * forecasts @ weights)))
+            return part_variances(deviations, prior * forecasts @ weights, self.real)
 
         return variances
 

@@ -83,9 +83,10 @@ class Benchmark:
             job = {"file": file, "csw": csw, "kappas": kappas, "weight": True, "watch": True}
             runs = [self._ours(**job, options={"error": error, "seed": s}) for s in self._seeds]  # type: ignore[arg-type]
             seconds, theirs = [run["seconds"] for run in runs], stock["cost"] / error**2
+            spread = stock["sigma"] / stock["noises"] ** 0.5
             ours = np.mean([run["log_weight"] for run in runs])
             yield (
-                f"Weight on {name}, κ = {kappas[0]} → {kappas[1]}, error {error}: baseline's time / ours",
+                f"Weight, {name}, {kappas[0]} → {kappas[1]}, error {error}: baseline's time / ours",
                 f"{theirs / median(seconds):.1f} ({theirs / max(seconds):.1f} to "
                 f"{theirs / min(seconds):.1f}); {median(seconds):.2g} s against {theirs:.3g} s, "
                 f"{median(run['hops'] for run in runs):.0f} hops, "
@@ -93,7 +94,7 @@ class Benchmark:
                 f"{median(run['kernel'] / run['seconds'] for run in runs):.0%} in Grid's operator, "
                 f"{max(run['megabytes'] for run in runs):.0f} MB; "
                 f"log {ours:.3f} ± {max(run['error'] for run in runs) / len(runs) ** 0.5:.3f} "
-                f"against {stock['log_weight']:.3f} ± {stock['sigma'] / stock['noises'] ** 0.5:.3f}",
+                f"against {stock['log_weight']:.3f} ± {spread:.3f}",
             )
 
     def speed(self) -> Rows:

@@ -32,6 +32,51 @@ def critical(dims=TINY, seed=1):
     return np.sort(1 / values.real[(abs(values.imag) < 1e-8) & (values.real > 0)])
 
 
+PERIODIC = (1, 1, 1, 1)
+
+
+class Exceptional:
+    """A clover field whose lowest eigenvalue is real and stands alone.
+
+    Its masses count from the one at which that eigenvalue is zero.
+    """
+
+    U, csw = random_links(TINY, 5, 0.45), 1.9
+
+    @classmethod
+    @cache
+    def _values(cls):
+        matrix = reference.wilson_matrix(cls.U, 1 / 8, PERIODIC, csw=cls.csw)
+        return np.linalg.eigvals(4 * matrix.toarray())
+
+    @classmethod
+    def kappa(cls, mass):
+        return 0.5 / (4 + mass - cls._values().real.min())
+
+    @classmethod
+    def operator(cls, mass):
+        return pz.wilson(cls.U, cls.kappa(mass), PERIODIC, csw=cls.csw)
+
+    @classmethod
+    def log_det(cls, mass):
+        logs = np.log(2 * cls.kappa(mass) * (cls._values() + mass - cls._values().real.min()))
+        return complex(logs.real.sum(), np.pi * (mass < 0))
+
+
+def as_array(matrix):
+    """A `Matrix` of the NumPy backend, entry by entry."""
+    array = matrix.fields.new(matrix.fields.size)
+    matrix.apply(array, np.eye(matrix.fields.size, dtype=array.dtype))
+    return array
+
+
+def weighs(weight, log, goal):
+    """The weight has met its goal, and is within four errors of exp(log)."""
+    assert 0 < weight.relative_error <= goal
+    assert abs(np.exp(weight.log - log) - 1) <= 4 * weight.relative_error + 2 * weight.bias
+    assert weight.bias < goal / 5
+
+
 def power_traces(matrix, highest):
     powers = [sparse.identity(matrix.shape[0], format="csr"), sparse.csr_array(matrix)]
     while 2 * len(powers) - 2 < highest:

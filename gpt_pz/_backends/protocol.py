@@ -6,6 +6,7 @@ matrix A and fields to apply it to; everything else is the estimator's.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ class Fields(ABC):
 
     @abstractmethod
     def converted(self, field: Field) -> Field:
-        """A copy in this precision of a field of the same space in any."""
+        """A field of the same space in this precision: a copy, or itself if it has it already."""
 
     @abstractmethod
     def combine(self, out: Field, coefficients: np.ndarray, fields: Sequence[Field]) -> None:
@@ -276,6 +277,10 @@ class Operator(ABC):
     @abstractmethod
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         """Its own determinant, or one for each kappa."""
+
+    def running(self) -> AbstractContextManager:
+        """What must hold while a run works on it."""
+        return nullcontext()
 
     def even_odd(self) -> "Operator":
         """The same operator, with its determinants reduced to the even sites if it allows that."""

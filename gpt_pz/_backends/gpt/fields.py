@@ -89,6 +89,8 @@ class LatticeFields(Fields):
         g.linear_combination(out, list(fields), coefficients.T)
 
     def converted(self, field: Any) -> Any:
+        if field.grid.obj == self.grid.obj:
+            return field
         out = self.new(1)
         g.convert(out, field)
         return out

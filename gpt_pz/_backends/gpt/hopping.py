@@ -19,9 +19,9 @@ _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class _HoppingMatrix(Matrix):
-    """The hopping part of a GPT operator, `divided` by its site-diagonal part or not."""
+    """The `factors` of a GPT operator, applied in turn, once for each step of the form."""
 
-    def __init__(self, operator: Any, form: Form, divided: bool, dagger: bool) -> None:
+    def __init__(self, operator: Any, form: Form, factors: list, dagger: bool) -> None:
         self._operator = operator  # its calls die with it
         even_odd = form is Form.EVEN_ODD
         self.fields = Fermions(
@@ -29,8 +29,7 @@ class _HoppingMatrix(Matrix):
         )
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
-        factors = [operator.Meooe if even_odd else operator.Dhop]
-        factors = (factors + [operator.Mooee.inv()] * divided) * form.steps
+        factors = factors * form.steps
         forward = [factor.specialized_singlet_callable() for factor in factors]
         backward = [factor.adj().specialized_singlet_callable() for factor in reversed(factors)]
         self._forward, self._backward = (backward, forward) if dagger else (forward, backward)
@@ -67,7 +66,9 @@ class _LatticeHopping(Hopping):
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         operator = self._build(precision)
-        return _HoppingMatrix(operator, self.form, self.links is None, self._dagger)
+        factors = [operator.Meooe if self.form is Form.EVEN_ODD else operator.Dhop]
+        factors += [operator.Mooee.inv()] * (self.links is None)
+        return _HoppingMatrix(operator, self.form, factors, self._dagger)
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         if precision not in self._matrices:
@@ -110,6 +111,12 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
         """`own` is the precision of the user's operator, which the user's solver will expect."""
         super().__init__(grid, cache(build), Form.EVEN_ODD, dagger, real)
         self._own = own
+
+    def _new_matrix(self, precision: Precision) -> Matrix:
+        # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
+        operator = self._build(precision)
+        factors = [f.adj() if self._dagger else f for f in (operator.Meooe, operator.Mooee.inv())]
+        return _HoppingMatrix(operator, self.form, factors, dagger=False)
 
     def blocks(self, precision: Precision) -> Blocks:
         return _Blocks(self._build(precision), self._dagger)

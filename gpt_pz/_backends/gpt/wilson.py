@@ -5,6 +5,7 @@ own from them, in the precision it wants. So the user's is never changed, and ma
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from copy import copy
 from functools import cache, partial
 from typing import Any
@@ -18,6 +19,7 @@ from .fields import PRECISIONS, Fermions, g, memory, site_field
 from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping
 from .links import check_links, moved
 from .ranks import GridRanks
+from .threads import one_blas_thread
 
 _CLOVER = {"csw_r": 0.0, "csw_t": 0.0, "xi_0": 1.0, "nu": 1.0, "isAnisotropic": False}
 _UNDERSTOOD = {
@@ -76,6 +78,9 @@ class LatticeWilson(MassiveOperator):
     def on(self, U: Sequence[Any]) -> "LatticeWilson":
         """The same operator on a copy of other links."""
         return LatticeWilson(self._name, U, self.params, self._dagger)
+
+    def running(self) -> AbstractContextManager:
+        return one_blas_thread()
 
     def even_odd(self) -> "LatticeWilson":
         other = copy(self)

@@ -45,7 +45,7 @@ class ArrayFields(Fields):
         return field.reshape(-1, SLOTS, 1, field.shape[1])
 
     def converted(self, field: np.ndarray) -> np.ndarray:
-        return field.astype(self._dtype)
+        return field.astype(self._dtype, copy=False)
 
     def add(self, out: np.ndarray, factor: complex | np.ndarray, field: np.ndarray) -> None:
         out += np.asarray(factor, self._dtype) * field

@@ -9,7 +9,7 @@ eigenvectors whose eigenvalues have crossed zero, it carries the sign, and the l
 first has no eigenvalue near its branch cut.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -35,7 +35,7 @@ class PoorModes(SpectrumError):
 
 
 def orthonormal(fields: Fields, known: Sequence[Field], modes: Sequence[Field]) -> list[Field]:
-    """An orthonormal basis in these fields, extended by modes of either precision."""
+    """The orthonormal basis `known`, extended by modes of either precision, which are spoilt."""
     basis = list(known)
     for mode in modes:
         vector = fields.converted(mode)
@@ -50,11 +50,7 @@ def orthonormal(fields: Fields, known: Sequence[Field], modes: Sequence[Field]) 
 class _Projected(Matrix):
     def __init__(self, matrix: Matrix, basis: Sequence[Field]) -> None:
         self.fields, self.rounding, self.drift = matrix.fields, matrix.rounding, matrix.drift
-        double = self.fields.precision is Precision.DOUBLE
-        self._matrix, self._basis = (
-            matrix,
-            [v if double else self.fields.converted(v) for v in basis],
-        )
+        self._matrix, self._basis = matrix, [self.fields.converted(v) for v in basis]
 
     def _project(self, field: Field) -> None:
         self.fields.add_span(field, self._basis, -self.fields.overlaps(self._basis, field))
@@ -86,7 +82,7 @@ class ProjectedHopping(Hopping):
     def adopt(self, matrix: Any) -> Matrix:
         return self.whole.hopping.adopt(matrix)
 
-    def _overlaps(self, vectors: Sequence[Field]) -> np.ndarray:
+    def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         """V† times the vectors."""
         fields = self.matrix().fields
         return np.hstack([fields.overlaps(self.basis, vector) for vector in vectors])
@@ -100,7 +96,7 @@ class ProjectedHopping(Hopping):
         """The matrix of the second determinant, well enough for this error of its logarithm."""
         whole, projected = Shifted(self.whole.matrix(), x), Shifted(self.matrix(), x)
         fields, attempts = whole.fields, linear.own_attempts(projected, maxiter)
-        small = self._overlaps([self._image(whole, v) for v in self.basis])
+        small = self._overlaps(self._image(whole, v) for v in self.basis)
         corrections = [fields.combination((0, v)) for v in self.basis]
         reached = np.inf
         while (lowest := np.linalg.svd(small, compute_uv=False)[-1]) > _SINGULAR:

@@ -8,7 +8,7 @@ If V and W hold right and left eigenvectors and C = (W† S V)⁻¹, the last br
 from a source, and the Krylov sequence that follows never sees them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Splitting:
         """`shifted` is S. `right` and `left` are V and W, in the precision of S."""
         self._shifted, self._fields = shifted, shifted.fields
         self.right, self.left = right, left
-        self._small = np.linalg.pinv(self._overlaps([self.image(v) for v in right]), rcond=1e-6)
+        self._small = np.linalg.pinv(self._overlaps(map(self.image, right)), rcond=1e-6)
 
     def image(self, field: Field) -> Field:
         """S times a field."""
@@ -29,7 +29,7 @@ class Splitting:
         self._shifted.apply(image, field)
         return image
 
-    def _overlaps(self, vectors: Sequence[Field]) -> np.ndarray:
+    def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         return np.hstack([self._fields.overlaps(self.left, vector) for vector in vectors])
 
     def split(self, source: Field) -> tuple[Field, Field]:

@@ -30,7 +30,6 @@ Stage = Sequence[Recipe | None]
 """The modes that each family adds."""
 
 _RESIDUAL = 1e-4
-_MOST_STAGES = 8
 _CONSTANT_ERROR = 1e-2
 """The error that the small determinant may have, over that of the goal or else over 0.01."""
 
@@ -152,7 +151,10 @@ def _pilots(
 ) -> list[PadePilot]:
     pilots = []
     for index, (family, sketch) in enumerate(zip(problem.families, sketches, strict=True)):
-        settings = replace(options.settings(family.hopping), solver=Algorithm.IDR)
+        # A noise that modes were taken from has nothing left of their degenerate partners.
+        settings = replace(
+            options.settings(family.hopping), solver=Algorithm.IDR, pilot_noise=len(stages)
+        )
         before, pilot = family.hops, PadeZ2(family, settings, precision).pilot
         own = tuple(stage[index] for stage in stages)
         pilots.append(replace(pilot, hops=int(family.hops - before), sketch=sketch, modes=own))
@@ -167,7 +169,7 @@ def survey(
     plain, stages = look.sketches, list[Stage]()
     basis: list[Field] = []
     # A branch cut that the user has placed is meant for the whole spectrum.
-    while len(basis) < options.max_modes and len(stages) < _MOST_STAGES and not options.z0:
+    while len(stages) <= len(basis) < options.max_modes and not options.z0:
         if not any(stage := look.recipes(None if stages else problem.outputs)):
             break
         del look

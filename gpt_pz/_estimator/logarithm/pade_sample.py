@@ -52,7 +52,9 @@ class PadeZ2(Logarithm[PadePilot]):
     def _explore(self, noise: Noise, precision: Precision) -> PadePilot:
         for algorithm, tried in attempts(self.settings.solver, precision)[: self.settings.tries]:
             try:
-                return self._survey(self._solver(algorithm, self._start(noise, [0], tried)))
+                return self._survey(
+                    self._solver(algorithm, self._start(noise, [self.settings.pilot_noise], tried))
+                )
             except Stalled as stalled:
                 cause = str(stalled)
         raise ConvergenceError(

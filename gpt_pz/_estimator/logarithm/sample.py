@@ -42,6 +42,8 @@ class Settings:
     """The first one to try."""
     tries: int | None = None
     """How many solvers the pilot may try, if not all."""
+    pilot_noise: int = 0
+    """The number of the pilot's noise."""
 
 
 class Logarithm(ABC, Generic[P]):
@@ -57,7 +59,7 @@ class Logarithm(ABC, Generic[P]):
 
     @abstractmethod
     def _explore(self, noise: Noise, precision: Precision) -> P:
-        """Solve for the first vector of this noise, and say what that shows of the spectrum."""
+        """Solve for one vector of this noise, and say what that shows of the spectrum."""
 
     @abstractmethod
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:

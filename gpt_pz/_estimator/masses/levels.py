@@ -28,8 +28,15 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 class MassExpansion(Expansion):
     orthonormal = forecast_is_absolute = True
 
-    def __init__(self, problem: Problem, samples: Sequence[MassSample]) -> None:
-        self._samples, self._pilots = samples, [sample.pilot for sample in samples]
+    def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
+        """`tolerance` is the one that the samples are likely to have."""
+        self._pilots = [sample.pilot for sample in samples]
+        self._solve_hops = sum(
+            s.pilot.hops
+            + s.curvature_solves(tolerance) * (s.pilot.hops + s.pilot.solves * len(s.pilot.series))
+            for s in samples
+        )
+        """What the full solves of a noise take beyond its levels."""
         self._depths = np.array([len(pilot.series) for pilot in self._pilots])
         length = self._depths.max()
         series = [
@@ -63,10 +70,6 @@ class MassExpansion(Expansion):
         variances[:, -1] += (abs(outputs) @ sizes) ** 2
         return np.maximum(variances.max(axis=0), 1e-200)
 
-    def _solve_hops(self) -> float:
-        """What the full solves of a noise take beyond its levels, if the curvature is left out."""
-        return sum(pilot.hops for pilot in self._pilots)
-
     def costs(self, exact: int) -> np.ndarray:
         model, levels = self.problem.families[0].hopping.costs, np.arange(self.length + 2)
         cheap = min(pilot.sketch.polynomials.by_powers for pilot in self._pilots)
@@ -74,12 +77,12 @@ class MassExpansion(Expansion):
             1 + model.dot + model.step * (levels > cheap)
         )
         costs[0] = len(self._pilots) * (model.noise + _START - 1)
-        costs[-1] = self._solve_hops() + model.step * self._depths.sum() + 5
+        costs[-1] = self._solve_hops + model.step * self._depths.sum() + 5
         return np.append(costs[: exact + 2].sum(), costs[exact + 2 :])
 
     def hops(self, request: Request) -> float:
         levels = np.minimum(request.depth, self._depths).sum() + len(self._depths) / 2
-        return request.noises * (levels + self._solve_hops() * request.solved)
+        return request.noises * (levels + self._solve_hops * request.solved)
 
 
 class MassSampler(LevelSampler):

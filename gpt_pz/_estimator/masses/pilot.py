@@ -17,6 +17,8 @@ class Curvature:
     """The norm of Σ c_k Gᵏ η, which is about the spread of the values."""
     errors: np.ndarray
     """What the terms that were left out may add."""
+    solves: int
+    """How many a noise took."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,11 @@ from .pilot import Curvature, MassPilot
 from .ratios import MassRatio
 from .schur import Schur
 
-_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.05
+_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
 """Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
 _INVERTER_CALLS = 3
 """The user's solver is applied to its own true residual, up to this many times in all."""
-NEGLIGIBLE = 3
+_NEGLIGIBLE = 3
 """The curvature is left to the pilot's noise if its spread is below this many tolerances."""
 LARGEST_RADIUS = 0.5
 """Of δ G. Beyond it the series is slow, and at 1 an eigenvalue can cross zero."""
@@ -152,8 +152,19 @@ class MassSample:
             if errors.max() <= min(accuracy.tolerance, 1e-3):
                 kept = scaled[:, 1:order]
                 sizes = abs(kept) @ norms[2:] + errors
-                return Curvature(kept @ moments[1:], sizes, errors), (norms[1] / reach) ** 2
-        raise NotNearby("the masses are too far apart for the series in their difference")
+                return Curvature(kept @ moments[1:], sizes, errors, int(order)), (
+                    norms[1] / reach
+                ) ** 2
+        raise NotNearby(
+            "a low mode makes the series in the difference of the masses diverge. Another seed "
+            "will find it in the pilot, and take each determinant by itself"
+        )
+
+    def curvature_solves(self, tolerance: float) -> int:
+        """How many full solves a noise spends on its curvature: none if the pilot's will do."""
+        curvature = self.pilot.curvature
+        assert curvature
+        return curvature.solves * bool(curvature.sizes.max() > _NEGLIGIBLE * tolerance)
 
     def solved(self, indices: Sequence[int], accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray]:
         """The local moments of all levels, and samples as those of `Logarithm.sample`."""
@@ -178,7 +189,7 @@ class MassSample:
             before = error.max()
         curvature = self.pilot.curvature
         assert curvature
-        if curvature.sizes.max() > NEGLIGIBLE * accuracy.tolerance:
+        if self.curvature_solves(accuracy.tolerance):
             curvature = self.curvature(self.noise, indices, accuracy)[0]
             errors = curvature.errors
         else:

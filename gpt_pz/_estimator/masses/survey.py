@@ -25,7 +25,7 @@ _AFTER_POLYNOMIAL = 0.1
 """What a solve takes after the polynomial's guess, as a fraction of that."""
 _RESOLVED = 1e-3
 """A Ritz value with a residual below this is an eigenvalue, however close to 1 it is."""
-_MARGIN = 3
+_MARGIN = 2
 """The pilot's residual is this much below a solve's, so that other noises need few more steps."""
 _DEFLATION_SOLVES = 3.5
 """What finding the modes takes, in solves: a longer sequence for A, one for A†, and two replays."""
@@ -41,8 +41,9 @@ class _Adjoint(Matrix):
 
 def _source(schur: Schur, options: Options) -> Field:
     """A times the pilot's noise. Since Y is close to a multiple of A, that weights it as Y does."""
-    source = schur.fields.new(1)
-    schur.matrix.apply(source, Noise(options.seed, "pilot").draw(schur.fields, [0]))
+    # A noise that modes were taken from has nothing left of their degenerate partners.
+    source, number = schur.fields.new(1), 2 if schur.splitting else 0
+    schur.matrix.apply(source, Noise(options.seed, "pilot").draw(schur.fields, [number]))
     return source
 
 

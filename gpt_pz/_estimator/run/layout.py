@@ -55,7 +55,7 @@ def _restored_mass_pilot(stored: dict[str, Any]) -> MassPilot:
         sketch=Sketch(stored["sketch"]["recurrence"], stored["sketch"]["triangle"]),
         right=_restored_recipe(stored["right"]),
         left=_restored_recipe(stored["left"]),
-        curvature=Curvature(curvature["values"], curvature["sizes"], curvature["errors"]),
+        curvature=Curvature(*(curvature[key] for key in ("values", "sizes", "errors", "solves"))),
         **{key: stored[key] for key in ("series", "forecast", "solves", "hops", "inverse")},
     )
 

@@ -38,7 +38,7 @@ class Question:
         self._operators, self._kappas = as_operators(list(operators.matrices)), operators.kappas
         self._bases, self._exponents, self._options = bases, exponents, options
         self._made: list[Problem] = []
-        self.ranks = self._operators[0].ranks
+        self.ranks, self.running = self._operators[0].ranks, self._operators[0].running
         if options.inverter is not None and self._operators[0].backend != "gpt":
             raise InputError("inverter is a solver of GPT's, so it needs GPT's operators")
 

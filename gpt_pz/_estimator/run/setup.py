@@ -38,7 +38,7 @@ from .state import State
 
 _SINGLE_SITES_WITH_LEVELS, _SINGLE_SITES_WITHOUT = 128, 2048
 """On fewer sites, Python's overhead leaves single precision no gain."""
-_HEAVY_STEPS, _HEAVY_ORDER = 96, 32
+_HEAVY_STEPS, _HEAVY_ORDER = 256, 64
 """Quarks count as light if the pilot needs more steps, or a higher Padé order, than this."""
 
 
@@ -145,7 +145,10 @@ def _for_masses(
 ) -> Setup:
     fields = problem.families[0].matrix(state.accuracy.precision).fields
     scheme = _with_levels(
-        MassExpansion(problem, samples), MassSampler(samples, fields), options, fields
+        MassExpansion(problem, samples, tolerance_for(options.error or np.inf, problem)),
+        MassSampler(samples, fields),
+        options,
+        fields,
     )
     modes = sum(sample.pilot.right.count for sample in samples if sample.pilot.right)
     return _setup(problem, scheme, samples, options, fields, modes)

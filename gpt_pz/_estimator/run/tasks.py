@@ -34,9 +34,11 @@ def _completed(
     with deferred(bool(options.checkpoint or options.progress)) as signals:
         timer("set-up and pilot")
         rounds = UntilGoal if exponents is None else PoissonRounds
-        run = Run(Question(operators, bases, exponents, options), options, rounds, signals, started)
-        timer("traces and noises")
-        yield run, run.complete()
+        question = Question(operators, bases, exponents, options)
+        with question.running():
+            run = Run(question, options, rounds, signals, started)
+            timer("traces and noises")
+            yield run, run.complete()
 
 
 def log_dets(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import TWISTED, agrees, links, wilson
+from dense import TWISTED, Exceptional, agrees, links, weighs, wilson
 from fields import free_log_det
 
 import gpt_pz as pz
@@ -45,6 +45,9 @@ def path(tmp_path, monkeypatch):
         ({"error": 0.02, "method": "paper"}, lambda e: e(M).value),
         ({"noises": 140, "method": "chebyshev"}, lambda e: e(M).value),
         ({"error": 0.03}, lambda e: e.weight(M, wilson(seed=2)[0], 1.5).log),
+        ({"error": 0.01}, lambda e: e.ratio(*map(Exceptional.operator, (0.1, 0.11))).value),
+        ({"error": 0.02}, lambda e: e.weight(*map(Exceptional.operator, (0.02, 0.03))).log),
+        ({"error": 0.1}, lambda e: e.weight(*map(Exceptional.operator, (-0.01, 0.02))).log),
     ],
 )
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(path, options, task):
@@ -67,6 +70,18 @@ def test_a_smaller_error_continues_from_the_saved_samples(path, method):
     agrees(second, EXACT, largest_error=0.012)
     assert seen[0] == first.noises < second.noises
     assert estimate(M).value == second.value
+
+
+def test_a_ratio_of_masses_goes_on_to_a_smaller_error_and_knows_its_masses(path):
+    estimate = pz.pade_z2(checkpoint=path, error=0.2)
+    new, old, other = map(Exceptional.operator, (0.1, 0.12, 0.1001))
+    estimate.ratio(new, old)
+    result = estimate.modified(error=0.01).ratio(new, old)
+    agrees(result, Exceptional.log_det(0.1) - Exceptional.log_det(0.12), largest_error=0.01)
+    assert result.bias < result.error / 5
+    for task in (lambda: estimate.ratio(other, old), lambda: estimate(new)):
+        with pytest.raises(pz.FileError, match="another run"):
+            task()
 
 
 def test_a_new_goal_drops_what_was_planned_for_the_old(path):
@@ -188,3 +203,42 @@ def test_files_of_format_version_1_still_open(path, method):
     result = estimate.modified(progress=lambda done, _: seen.append(done))(free)
     assert 0 < seen[0] < result.noises == 100
     agrees(result, free_log_det((4, 2, 2, 4), 0.1, TWISTED), largest_error=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "csw", "flavours"),
+    [
+        ("version1_weight", {"error": 0.01}, 1.0, 2),
+        ("version1_weight_paper", {"noises": 150, "method": "paper"}, 0.0, 1),
+        ("version1_ratio", {"noises": 120}, 1.0, None),
+    ],
+)
+def test_ratios_and_weights_of_version_1_end_as_that_release_would_have(
+    path, name, options, csw, flavours
+):
+    """Each was stopped in its last round. `endings.json` has what the unbroken run gave."""
+    shutil.copy(STORED / f"{name}.npz", path)
+    (new, exact), (old, before), seen = wilson(0.125, csw=csw), wilson(0.12, csw=csw), []
+    estimate = pz.pade_z2(seed=1, checkpoint=path, progress=lambda n, _: seen.append(n), **options)
+    ending = json.loads((STORED / "endings.json").read_text())[name]
+    for _ in range(2):  # the second time from the file of the present version
+        if flavours:
+            weight = estimate.weight(new, old, flavours)
+            weighs(weight, flavours * (exact - before), 0.02)
+        else:
+            agrees(result := estimate.ratio(new, old), exact - before, largest_error=0.02)
+        assert (weight.log if flavours else result.value) == pytest.approx(ending, abs=1e-9)
+    assert 32 < seen[0] < seen[-1]
+
+
+@pytest.mark.parametrize(("name", "new", "error"), [("masses", 0.02, 0.02), ("sign", -0.01, 0.1)])
+def test_files_of_format_version_2_still_open(path, name, new, error):
+    """Each was written by an unfinished run with deflation, with seed 1."""
+    shutil.copy(STORED / f"version2_{name}.npz", path)
+    seen = []
+    estimate = pz.pade_z2(
+        seed=1, error=error, checkpoint=path, progress=lambda n, _: seen.append(n)
+    )
+    weight = estimate.weight(Exceptional.operator(new), Exceptional.operator(0.03))
+    weighs(weight, Exceptional.log_det(new) - Exceptional.log_det(0.03), error)
+    assert 32 < seen[0] < seen[-1] and weight.modes > 0

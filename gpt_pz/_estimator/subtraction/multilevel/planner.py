@@ -13,6 +13,8 @@ from .statistics import PRIOR_NOISES, LevelStatistics, Tally
 
 _CHEAP_TRACE = 1500
 """The first round counts on exact traces that take up to this many hops for each family."""
+_SMALLEST_MEAN = 0.4
+"""The least mean count of a group that is drawn, over the smallest group that is not."""
 _FIRST_ROUND = 32
 _FEWEST_WITH_FORECAST = 2
 """Full solves in the first round, if the forecast is good and later rounds can add to them."""
@@ -45,12 +47,11 @@ class LevelPlanner(Planner):
             # The sequence is long, so the noises thin out with depth as the forecast says.
             few = expansion.forecast_is_absolute and self._goal.error
             fewest = _FEWEST_WITH_FORECAST if few else allocation.FEWEST
-            exact = min(exact, 1)
-            counts = np.full(expansion.length + 1, total)
-            if expansion.length:
-                shape = allocation.proportions(forecast[exact + 1 :], expansion.costs(exact))
-                counts[exact:] = np.maximum(np.round(total * shape), fewest)
-                counts[-1] = fewest
+            if not expansion.length:  # every noise is a full solve
+                return self._requests(np.array([2 * allocation.FEWEST if few else total]))
+            exact = min(exact, 1, expansion.length - 1)
+            shape = allocation.proportions(forecast[exact + 1 : -1], expansion.costs(exact)[:-1])
+            counts = np.maximum(np.round(total * np.r_[np.ones(exact), shape, 0]), fewest)
             return self._requests(counts, max(1, self._smallest_group // 2))
         # Go deep enough that the few solved noises leave little of the variance to be judged by.
         tails = np.cumsum(forecast[:exact:-1])[::-1]
@@ -118,7 +119,7 @@ class LevelPlanner(Planner):
         return self._plan(variances, self._counts(variances, least, len(data.powers), 1.0), 0)
 
     def proportions(self, data: Data) -> Callable[[float], list[Request]]:
-        exact, smallest = len(data.powers), max(1, self._smallest_group // 2)
+        exact, smallest = len(data.powers), self._smallest_group * _SMALLEST_MEAN
         variances = self._variances(data)[1][exact + 1 :]
         shape = allocation.proportions(variances, self._expansion.costs(exact))
         return lambda noises: self._requests(noises * shape, smallest)

@@ -1,0 +1,18 @@
+"""Keeping NumPy's threads out of the way of Grid's."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _pools() -> Any:
+    # A library that uses OpenMP shares Grid's threads, and limiting it would limit Grid.
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """OpenBLAS's threads spin after each call, which makes small hops several times slower."""
+    return _pools().limit(limits=1)

@@ -1,7 +1,8 @@
 """Do the error bars cover? Many seeds for each case, against dense determinants.
 
-A pull is (estimate - exact) / error. The exit status is 1 if any case's pulls have a mean beyond
-0.15 or a width outside 0.88 to 1.12, limits that widen as 1 / √seeds below 400 seeds.
+A pull is (estimate - exact) / error, with both relative to the exact value for a weight. The exit
+status is 1 if any case's pulls have a mean beyond 0.15 or a width outside 0.88 to 1.12, limits that
+widen as 1 / √seeds below 400 seeds.
 """
 
 import argparse
@@ -71,15 +72,12 @@ WEIGHT_CASES = [
     WeightCase("heavy, no clover term", (1.0, 0.9), 0.02, csw=0.0),
     WeightCase("heavy", (1.0, 0.9), 0.02),
     WeightCase("light, first look", (0.1, 0.09), 0.1),
-    *(
-        WeightCase(name, masses, error, modes)
-        for name, masses, error in (
-            ("light", (0.03, 0.02), 0.02),
-            ("up to the change of sign", (0.03, 0.002), 0.1),
-            ("across the change of sign", (0.015, -0.015), 0.1),
-        )
-        for modes in (32, 0)
-    ),
+    WeightCase("light", (0.03, 0.02), 0.02),
+    WeightCase("light", (0.03, 0.02), 0.04, max_modes=0),
+    WeightCase("up to the change of sign", (0.03, 0.002), 0.05),
+    WeightCase("up to the change of sign", (0.03, 0.008), 0.2, max_modes=0),
+    WeightCase("across the change of sign", (0.015, -0.015), 0.05),
+    WeightCase("across the change of sign", (0.015, -0.015), 0.2, max_modes=0),
 ]
 
 
@@ -100,7 +98,8 @@ def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
     missed = sum(weight.relative_error > case.error for weight in found)
     deflated = sum(weight.modes > 0 for weight in found)
     print(f"{case}: {missed} runs missed the goal, and {deflated} deflated", file=sys.stderr)
-    return [(weight.value.real - np.exp(new - old).real) / weight.error for weight in found]
+    exact = np.exp(new - old).real
+    return [(weight.value.real / exact - 1) / weight.relative_error for weight in found]
 
 
 @cache

@@ -2,8 +2,8 @@
 
 Stopping when the samples look good enough would bias a weight. So each round is given its part of
 the exponent, and its mean counts, before it is measured. If the variance turns out larger than
-it seemed, the later rounds make up for it. The last is small beside those that it is planned by,
-and the error that is reported is the one that was foreseen for it.
+it seemed, the later rounds make up for it. The last has a small part, and the error that is
+reported is the one that was foreseen before it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,14 +16,14 @@ from ..subtraction.scheme import Data, Group, Planner, Request, Spread
 from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
 
-_LAST = 1.0
-"""A round may be the last if it takes at most this many times the hops of all before it."""
-_GROWTH, _LARGEST_PART = 3.0, 0.7
-"""Any other takes at most this many times those hops, and this fraction of what is left."""
-_FIRST_PART = 0.4
-"""The first, which is planned by the fewest samples, may risk only this much of the variance."""
-_RESERVE = 0.9
-"""And it aims at this fraction of its share of the variance."""
+_FIRST_PART, _LAST_PART = 0.25, 0.35
+"""The first round is planned by the fewest samples, and nothing can make up for the last. So each
+may risk only this fraction of the goal's variance."""
+_LARGEST_FRACTION, _GROWTH = 0.6, 3.0
+"""A round between them does at most this fraction of what is left, and no round takes more than
+this many times the hops of all before it."""
+_RESERVE = 0.85
+"""All but the last aim at this fraction of their share of the variance."""
 _LEAST_WORK = 0.5
 """However loose the goal, the rounds take at least this fraction of the first round's hops."""
 _SURPRISE = 1.25
@@ -136,9 +136,9 @@ class PoissonRounds(Rounds):
             _hops(planner, data.groups),
             variances.max() ** 0.5,
         )
-        informed = bool(state.draws) or variances.max() <= _FIRST_PART * goal
-        if informed and hops <= _LAST * done and noises <= MOST_NOISES_AT_ONCE:
-            return Draw(means, left, variances), error, hops
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        fraction = min(fraction, _LARGEST_PART if state.draws else _FIRST_PART)
+        risk = np.max(variances - _combined(spent, self._real)) / goal
+        if fraction >= 1 and (left <= _LAST_PART or risk <= _FIRST_PART * left):
+            return Draw(means, left, variances), error, hops
+        fraction = min(fraction, _LARGEST_FRACTION if state.draws else _FIRST_PART)
         return Draw(requests(fraction * noises / _RESERVE), fraction * left), error, hops

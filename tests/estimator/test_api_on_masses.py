@@ -54,6 +54,13 @@ def test_a_tiny_error_leaves_single_precision():
     assert result.bias < result.error / 5
 
 
+def test_masses_that_barely_differ():
+    operators, _ = pair(0.1 + 1e-9, 0.1)
+    slope = (E.log_det(0.1 + 1e-6) - E.log_det(0.1 - 1e-6)).real / 2e-6
+    result = pz.pade_z2(noises=100).ratio(*operators) / 1e-9
+    assert abs(result.value.real - slope) < 4 * result.error < 0.2 * abs(slope)
+
+
 def test_one_sequence_takes_fewer_hops_than_one_for_each_mass():
     operators, _ = pair(0.1, 0.11)
     one, two = (pz.pade_z2(error=0.01, order=order).ratio(*operators) for order in (None, 32))

@@ -51,7 +51,7 @@ class Recipe:
 
 def usable(sketch: Sketch, xs: np.ndarray, precision: Precision) -> np.ndarray:
     """The indices of the Ritz pairs that have converged, those nearest to any 1 / x first."""
-    values, vectors, residuals = sketch.ritz
+    values, vectors, residuals, _ = sketch.ritz
     distances = abs(1 - np.outer(xs, values)).min(axis=0)
     limits = np.minimum(_LARGEST_RESIDUAL, _RESIDUAL_BY_DISTANCE * distances)
     rounding = precision.roundoff * np.linalg.norm(sketch.in_recurrence(vectors), axis=0)
@@ -64,8 +64,7 @@ def level_cost(sketch: Sketch, function: np.ndarray, removed: np.ndarray) -> flo
 
     `function` is f at each Ritz value. The levels are simulated on the sketch, at no hops.
     """
-    values, vectors, _ = sketch.ritz
-    parts = np.linalg.solve(vectors, np.eye(sketch.length)[0])
+    vectors, parts = sketch.ritz.vectors, sketch.ritz.parts.copy()
     parts[removed] = 0
     vector, rest = vectors @ parts, vectors @ (function * parts)
     matrix, basis = sketch.hessenberg[:-1].astype(complex), np.zeros(vectors.shape, complex)

@@ -29,7 +29,8 @@ from .pilot import PadePilot
 Stage = Sequence[Recipe | None]
 """The modes that each family adds."""
 
-_RESIDUAL = 1e-4
+_RESIDUAL, _USELESS = 1e-4, 0.03
+"""A sketch aims at the first relative residual, and gives no levels if it misses the second."""
 _CONSTANT_ERROR = 1e-2
 """The error that the small determinant may have, over that of the goal or else over 0.01."""
 
@@ -144,7 +145,7 @@ class _Look:
 
 def _pilots(
     problem: Problem,
-    sketches: Sequence[Sketch],
+    sketches: Sequence[Sketch | None],
     stages: Sequence[Stage],
     options: Options,
     precision: Precision,
@@ -161,10 +162,16 @@ def _pilots(
     return pilots
 
 
+def _serve(problem: Problem, sketches: Sequence[Sketch]) -> bool:
+    """Whether their polynomials come close enough to the inverse to be worth levels."""
+    pairs = zip(problem.families, sketches, strict=True)
+    return all(sketch.residuals(x)[-1] < _USELESS for family, sketch in pairs for x in family.xs)
+
+
 def survey(
     problem: Problem, options: Options, precision: Precision
 ) -> tuple[Problem, list[PadePilot]]:
-    """The problem, deflated if that pays, and a pilot with a sketch for each of its families."""
+    """The problem, deflated if that pays, and a pilot for each of its families."""
     look = _Look(problem.families, 0, options, precision)
     plain, stages = look.sketches, list[Stage]()
     basis: list[Field] = []
@@ -178,7 +185,9 @@ def survey(
         look = _Look(_projected(problem, basis), len(stages), options, precision)
     sketches = look.sketches
     del look
-    with suppress(PoorModes):
-        projected = _with_constants(problem, basis, options)
-        return projected, _pilots(projected, sketches, stages, options, precision)
-    return problem, _pilots(problem, plain, [], options, precision)
+    if _serve(problem, sketches):
+        with suppress(PoorModes):
+            projected = _with_constants(problem, basis, options)
+            return projected, _pilots(projected, sketches, stages, options, precision)
+    kept = plain if _serve(problem, plain) else [None] * len(plain)
+    return problem, _pilots(problem, kept, [], options, precision)

@@ -31,6 +31,7 @@ class MassExpansion(Expansion):
     def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
         """`tolerance` is the one that the samples are likely to have."""
         self._pilots = [sample.pilot for sample in samples]
+        self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
             s.pilot.hops
             + s.curvature_solves(tolerance) * (s.pilot.hops + s.pilot.solves * len(s.pilot.series))
@@ -66,8 +67,7 @@ class MassExpansion(Expansion):
         ]
         slopes = self.problem.per_family(outputs, self.series[:, :1])[..., 0]
         variances = abs(slopes) ** 2 @ levels
-        sizes = np.concatenate([p.curvature.sizes[:, 0] for p in self._pilots if p.curvature])
-        variances[:, -1] += (abs(outputs) @ sizes) ** 2
+        variances[:, -1] += (abs(outputs) @ self._curvatures) ** 2
         return np.maximum(variances.max(axis=0), 1e-200)
 
     def costs(self, exact: int) -> np.ndarray:

@@ -6,19 +6,7 @@ import numpy as np
 
 from ..deflation.modes import Recipe
 from ..solvers.sketch import Sketch
-
-
-@dataclass(frozen=True, eq=False)
-class Curvature:
-    """The terms beyond the first, Σ c_k η† Gᵏ η for k > 1, as [ratio, noise]."""
-
-    values: np.ndarray
-    sizes: np.ndarray
-    """The norm of Σ c_k Gᵏ η, which is about the spread of the values."""
-    errors: np.ndarray
-    """What the terms that were left out may add."""
-    solves: int
-    """How many a noise took."""
+from .curvature import Curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,5 +25,3 @@ class MassPilot:
     """The low modes of A and of A†, if they are deflated."""
     curvature: Curvature | None = None
     """That of the pilot's own noise."""
-    inverse: float = 0.0
-    """|G η|², which says how much a rounding error matters."""

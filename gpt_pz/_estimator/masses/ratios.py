@@ -22,9 +22,14 @@ class MassRatio(Determinant):
     shifts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     exponents: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def coefficients(self, orders: np.ndarray) -> np.ndarray:
-        """c_k for each of these k."""
-        return -(self.exponents @ np.power.outer(-self.shifts, orders)) / orders
+    @property
+    def slope(self) -> float:
+        """c_1, the factor on Tr G."""
+        return float(self.exponents @ self.shifts)
+
+    def coefficients(self, orders: np.ndarray, unit: float = 1.0) -> np.ndarray:
+        """c_k / unitᵏ for each of these k."""
+        return -(self.exponents @ np.power.outer(-self.shifts / unit, orders)) / orders
 
     @property
     def numbers(self) -> list[complex]:

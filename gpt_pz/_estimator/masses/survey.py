@@ -13,9 +13,11 @@ from ..noise import Noise
 from ..options import Options
 from ..solvers.sketch import LONGEST, Sketcher
 from ..subtraction.multilevel.allocation import least_cost
+from .curvature import LARGEST_RADIUS, NotNearby, reach
+from .inverse import Inverse, relative_residual
 from .pilot import MassPilot
 from .ratios import MassRatio
-from .sample import LARGEST_RADIUS, Inverse, MassSample, NotNearby, relative_residual
+from .sample import MassSample
 from .schur import Schur
 
 _INVERTER_HOPS = 150
@@ -71,7 +73,7 @@ class _Survey:
     def __init__(self, family: Family, options: Options, schur: Schur, inverse: Inverse) -> None:
         self.schur, fields = schur, schur.fields
         self._source = source = schur.deflated(_source(schur, options))
-        self._slope = 2 * abs(schur.diagonal_trace) / (2 * fields.size)  # Y ≈ this times A
+        self._slope = abs(schur.diagonal_trace) / fields.size  # 2 / d, so that Y ≈ this times A
         self._spread = self._slope**2 * fields.squares(source)[0]
         self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
         own = options.inverter is None
@@ -82,20 +84,19 @@ class _Survey:
         self._series, self._residual = sketch.resolvent(1.0), residual
         self._converged, self._own = converged, own
 
-    def radius(self, reach: float) -> float:
-        """About the largest eigenvalue of δ G that the sequence has resolved."""
-        values, _, residuals = self.sketch.ritz
+    def radius(self, shift: float) -> float:
+        """About the largest eigenvalue of shift · G that the sequence has resolved."""
+        values, _, residuals, _ = self.sketch.ritz
         distances = np.maximum(abs(1 - values), 1e-12)
         resolved = residuals < np.maximum(distances, _RESOLVED)
-        return reach * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
+        return shift * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
 
     def _forecast(self, series: np.ndarray) -> np.ndarray:
         """The variance of η† Y series[n] Ψ_n(A) η for each n.
 
         A low mode that this noise happens to have little of is given its usual part.
         """
-        values, vectors, residuals = self.sketch.ritz
-        parts = np.linalg.solve(vectors, np.eye(len(values))[0])
+        values, vectors, residuals, parts = self.sketch.ritz
         usual = self._slope / np.sqrt(self._spread)
         low = (residuals < 0.1 * abs(1 - values)) & (abs(1 - values) < 0.5)
         lacking = low * np.maximum(usual**2 - abs(parts) ** 2, 0) / abs(1 - values) ** 2
@@ -135,9 +136,9 @@ class _Survey:
                 levels = factor * modes.level_cost(sketch, function, chosen) / variance
                 if not len(chosen):
                     return levels
-                return levels * (1 + len(chosen) / 50) + length * (
-                    _DEFLATION_SOLVES + len(chosen) / 20
-                )
+                # Each mode adds two vector operations to a noise, and to a step of the replays.
+                solves = _DEFLATION_SOLVES + len(chosen) / 20
+                return levels * (1 + len(chosen) / 50) + solves * length
 
             candidates = modes.usable(sketch, np.ones(1), precision)[: options.max_modes]
             chosen = candidates[: modes.best_count(sketch, candidates, 0, work)]
@@ -169,14 +170,11 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
     ratios = [ratio for ratio in family.determinants if isinstance(ratio, MassRatio)]
     inverse = Inverse(family, options)
     found = _Survey(family, options, Schur(family, accuracy.precision), inverse)
-    if found.radius(max(abs(ratio.shifts).max() for ratio in ratios)) > LARGEST_RADIUS:
-        raise NotNearby(
-            "a low mode is too close to zero for the series in the difference of masses"
-        )
-    slope = abs(outputs @ [ratio.coefficients(np.ones(1, int))[0] for ratio in ratios]).max()
-    recipes = (
-        found.modes(options, slope) if options.max_modes and options.inverter is None else None
-    )
+    if found.radius(reach(ratios)) > LARGEST_RADIUS:
+        raise NotNearby("a low mode is too close to zero for a series in the masses")
+    recipes = None
+    if options.max_modes and options.inverter is None:
+        recipes = found.modes(options, abs(outputs @ [ratio.slope for ratio in ratios]).max())
     pilot, schur = found.pilot(), found.schur
     del found
     if recipes:
@@ -185,8 +183,7 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
         if _cost(other := found.pilot()) < _cost(pilot):
             pilot, schur = replace(other, right=recipes[0], left=recipes[1]), found.schur
     sample = MassSample(family, options, pilot, schur, inverse)
-    curvature, squares = sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
-    pilot = replace(pilot, curvature=curvature, inverse=float(squares[0]))
+    pilot = replace(pilot, curvature=sample.curvature(Noise(options.seed, "pilot"), [1], accuracy))
     return MassSample(family, options, pilot, schur, inverse)
 
 

@@ -131,11 +131,8 @@ class PoissonRounds(Rounds):
         least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, 2.0)
         noises = _fewest(lambda noises: bool(np.all(foreseen(noises) <= aim)), least)
         means, variances = requests(noises), foreseen(noises)
-        hops, done, error = (
-            _hops(planner, means),
-            _hops(planner, data.groups),
-            variances.max() ** 0.5,
-        )
+        hops, done = _hops(planner, means), _hops(planner, data.groups)
+        error = variances.max() ** 0.5
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
         risk = np.max(variances - _combined(spent, self._real)) / goal
         if fraction >= 1 and (left <= _LAST_PART or risk <= _FIRST_PART * left):

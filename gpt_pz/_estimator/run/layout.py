@@ -13,7 +13,8 @@ from ..deflation.modes import Recipe
 from ..logarithm.pade import PadeLog
 from ..logarithm.pilot import ModulusPilot, PadePilot, Pilot
 from ..logarithm.sample import Accuracy
-from ..masses.pilot import Curvature, MassPilot
+from ..masses.curvature import Curvature
+from ..masses.pilot import MassPilot
 from ..options import DEFAULT_MAX_MODES, Goal
 from ..solvers.fallback import Algorithm
 from ..solvers.sketch import Sketch
@@ -55,8 +56,10 @@ def _restored_mass_pilot(stored: dict[str, Any]) -> MassPilot:
         sketch=Sketch(stored["sketch"]["recurrence"], stored["sketch"]["triangle"]),
         right=_restored_recipe(stored["right"]),
         left=_restored_recipe(stored["left"]),
-        curvature=Curvature(*(curvature[key] for key in ("values", "sizes", "errors", "solves"))),
-        **{key: stored[key] for key in ("series", "forecast", "solves", "hops", "inverse")},
+        curvature=Curvature(
+            *(curvature[key] for key in ("values", "sizes", "errors", "solves", "square"))
+        ),
+        **{key: stored[key] for key in ("series", "forecast", "solves", "hops")},
     )
 
 

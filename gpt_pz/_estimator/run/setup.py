@@ -16,9 +16,10 @@ from ..logarithm.pade_sample import PadeZ2
 from ..logarithm.pilot import PadePilot, Pilot
 from ..logarithm.sample import Accuracy, Settings
 from ..masses import survey
+from ..masses.curvature import NotNearby
 from ..masses.levels import MassExpansion, MassSampler
 from ..masses.pilot import MassPilot
-from ..masses.sample import MassSample, NotNearby
+from ..masses.sample import MassSample
 from ..noise import Noise
 from ..options import Options
 from ..problem import Problem

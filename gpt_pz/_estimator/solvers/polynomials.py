@@ -18,6 +18,22 @@ _CANCELLATION = 3e4
 _MOST_POWERS = 24
 
 
+def logarithm_series(bands: np.ndarray, pade: PadeLog, xs: np.ndarray) -> np.ndarray:
+    """a[x, n] with log(1 - x A) ≈ Σ a_n P_n(A), for polynomials with A (P_0, ...) = (P_0, ...) H.
+
+    `bands` is -H in SciPy's banded form, with one row below the diagonal.
+    """
+    bands, shape, length = bands.astype(complex), (1, len(bands) - 2), bands.shape[1]
+    diagonal, unit = bands[-2].copy(), np.eye(length, 1, dtype=complex)[:, 0]
+    series = np.zeros((len(xs), length + 1), complex)
+    series[:, 0] = pade.b0
+    for row, x in zip(series, xs, strict=True):
+        for b, c in zip(pade.b, pade.c, strict=True):
+            bands[-2] = diagonal + (1 + c) / x
+            row[:-1] += b / x * solve_banded(shape, bands, unit, check_finite=False)
+    return series
+
+
 class Polynomials:
     """The Φ_n of a recurrence, or their orthonormal combinations Ψ_n if a `triangle` is given."""
 
@@ -60,17 +76,9 @@ class Polynomials:
 
         The sum meets the approximant at the roots of the last Φ.
         """
-        length, gains = len(self._rows), self._rows[:, -1]
-        # z - H in banded form, where A (Φ_0, Φ_1, ...) = (Φ_0, Φ_1, ...) H.
-        bands = np.vstack([(self._rows[:, :-1] / gains[:, None]).T, -1 / gains]).astype(complex)
-        diagonal, unit = bands[-2].copy(), np.eye(length, 1, dtype=complex)[:, 0]
-        series = np.zeros((len(xs), length + 1), complex)
-        series[:, 0] = pade.b0
-        for row, x in zip(series, xs, strict=True):
-            for b, c in zip(pade.b, pade.c, strict=True):
-                bands[-2] = diagonal + (1 + c) / x
-                row[:-1] += b / x * solve_banded((1, WINDOW - 1), bands, unit, check_finite=False)
-        return series
+        gains = self._rows[:, -1]
+        bands = np.vstack([(self._rows[:, :-1] / gains[:, None]).T, -1 / gains])
+        return logarithm_series(bands, pade, xs)
 
     def vectors(self, matrix: Matrix, source: Field, depth: int) -> Iterator[Field]:
         """Φ_n(A) η for n = 0 to depth. Later steps overwrite all but the first."""

@@ -13,13 +13,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, eig, lstsq, solve_banded, solve_triangular
+from scipy.linalg import cholesky, eig, lstsq, solve_triangular
 
 from ..._backends.protocol import SLOTS, Field, Matrix
 from ..logarithm.pade import PadeLog
 from ..noise import scattered
 from .krylov import WINDOW, Krylov, require_finite
-from .polynomials import Polynomials
+from .polynomials import Polynomials, logarithm_series
 
 LONGEST = 1000
 """The most steps that a sketch has."""
@@ -35,6 +35,8 @@ class Ritz(NamedTuple):
     vectors: np.ndarray
     """As columns of unit length, in terms of the Ψ_n(A) η."""
     residuals: np.ndarray
+    parts: np.ndarray
+    """How much of each vector there is in η."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +88,7 @@ class Sketch:
         rows, columns = np.triu_indices(length, -1)
         bands = np.zeros((length + 1, length), complex)
         bands[length - 1 + rows - columns, columns] = -self.hessenberg[rows, columns]
-        diagonal, unit = bands[-2].copy(), np.eye(length, 1, dtype=complex)[:, 0]
-        series = np.zeros((len(xs), length + 1), complex)
-        series[:, 0] = pade.b0
-        for row, x in zip(series, xs, strict=True):
-            for b, c in zip(pade.b, pade.c, strict=True):
-                bands[-2] = diagonal + (1 + c) / x
-                row[:-1] += b / x * solve_banded((1, length - 1), bands, unit, check_finite=False)
-        return series
+        return logarithm_series(bands, pade, xs)
 
     def in_recurrence(self, coefficients: np.ndarray) -> np.ndarray:
         """Coefficients [n, ...] of the Ψ_n, as those of the Φ_n."""
@@ -103,7 +98,8 @@ class Sketch:
     @cached_property
     def ritz(self) -> Ritz:
         values, vectors = eig(self.hessenberg[:-1])
-        return Ritz(values, vectors, abs(self.hessenberg[-1, -1] * vectors[-1]))
+        parts = lstsq(vectors, np.eye(self.length)[0], lapack_driver="gelsy")[0]
+        return Ritz(values, vectors, abs(self.hessenberg[-1, -1] * vectors[-1]), parts)
 
 
 class Sketcher:

@@ -51,7 +51,7 @@ def test_a_quarter_of_the_sites_gives_nearly_orthonormal_polynomials():
 
 def test_its_ritz_pairs_find_the_lowest_mode():
     sketcher, matrix, _, x = begin(Exceptional.operator(0.02))
-    values, _, residuals = sketcher.sketch(70).ritz
+    values, _, residuals, _ = sketcher.sketch(70).ritz
     exact = np.linalg.eigvals(as_array(matrix))
     lowest = abs(1 - x * values).argmin()
     assert values[lowest] == pytest.approx(exact[abs(1 - x * exact).argmin()], rel=1e-6)

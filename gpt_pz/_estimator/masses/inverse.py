@@ -1,0 +1,51 @@
+"""The full solves at the middle mass, by the user's solver or by our own."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ..._backends.protocol import BlockHopping, Field
+from ..family import Family
+from ..options import Options
+from ..solvers import linear
+from ..solvers.fallback import DEFAULT_MAXITER
+from .schur import Schur
+
+_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
+"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
+_INVERTER_CALLS = 3
+"""The user's solver is applied to its own true residual, up to this many times in all."""
+
+
+def relative_residual(size: int) -> float:
+    """That of a full solve, in a space of this dimension."""
+    return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
+
+
+class Inverse:
+    """S⁻¹ on whole vectors, with the true residual checked."""
+
+    def __init__(self, family: Family, options: Options) -> None:
+        self._hopping, self._options = cast(BlockHopping, family.hopping), options
+
+    @cached_property
+    def _users(self) -> Callable[[Field], Field]:
+        return self._hopping.solver(self._options.inverter)
+
+    def __call__(
+        self, schur: Schur, source: Field, tighter: float = 1.0, guess: Field = None
+    ) -> linear.Solution:
+        """The residual is `tighter` times the usual one, unless the user has set it."""
+        options, fields = self._options, schur.fields
+        residual = options.tolerance or tighter * relative_residual(fields.size)
+        goals = residual * np.sqrt(fields.squares(source))
+        if options.inverter is not None:
+            attempts: list[linear.Attempt] = [lambda b, _: self._users(b)] * _INVERTER_CALLS
+            advice = "The inverter failed; raise its maxiter or lower its eps"
+            return linear.solve(schur.shifted, source, goals, attempts, guess, advice)
+        attempts = linear.own_attempts(schur.shifted, options.maxiter or DEFAULT_MAXITER)
+        if schur.splitting:
+            attempts = [schur.splitting.around(attempt) for attempt in attempts]
+        return linear.solve(schur.shifted, source, goals, attempts, guess)

@@ -97,6 +97,23 @@ class Benchmark:
                 f"against {stock['log_weight']:.3f} ± {spread:.3f}",
             )
 
+    def critical(self) -> Rows:
+        for kappa in (0.160, 0.162):
+            run = self._ours(kappas=[kappa], options={"error": 0.3})
+            yield (
+                f"log det near the critical κ: {kappa}, error 0.3",
+                f"{run['seconds']:.2g} s, {run['hops']} hops, {run['modes']} modes; "
+                f"{run['values'][0]:.2f} ± {run['error']:.2f}",
+            )
+        if self._inputs.exact():
+            job = {"file": self._inputs.field("exceptional_4448"), "csw": 1.9, "weight": True}
+            for kappas in ([0.1330, 0.1342], [0.1352, 0.1364]):
+                run = self._ours(**job, kappas=kappas, options={"error": 0.05})  # type: ignore[arg-type]
+                yield (
+                    f"Weight, exceptional_4448, {kappas[0]} → {kappas[1]}, error 0.05",
+                    f"sign {run['sign']:+.0f}, {run['seconds']:.2g} s, {run['hops']} hops",
+                )
+
     def speed(self) -> Rows:
         yield from self._race("GPT", 0.15)
         yield from self._race("GPT", 0.05)

@@ -1,8 +1,10 @@
 """The benchmark's jobs run and report what they did. Nothing here is timed."""
 
 import json
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from dense import links, wilson
 from gauge_writers import write_nersc
@@ -60,6 +62,22 @@ def test_the_baseline_for_log_det_estimates_it(python, tmp_path):
     error = found["sigma_unimproved"] / found["noises"] ** 0.5
     assert abs(found["mean_unimproved"] - wilson(dims=DIMS)[1].real) < 4 * error
     assert found["sigma"] < found["sigma_unimproved"] / 5
+
+
+@pytest.mark.gpt
+def test_our_weight_and_the_baselines_agree_with_the_dense_one(python, tmp_path):
+    write_nersc(tmp_path / "conf", links(DIMS))
+    kappas = [0.13, 0.131]
+    job = {"file": str(tmp_path / "conf"), "kappas": kappas, "csw": 1.0, "weight": True}
+    flags = ["--kappa", kappas[0], "--to", kappas[1], "--csw", 1.0]
+    runs = (
+        python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"error": 0.02}})),
+        python(SCRIPTS / "benchmarks" / "stock_reweight.py", tmp_path / "conf", *flags),
+    )
+    ours, stock = (json.loads(re.search("^{.*", run.stdout, re.MULTILINE)[0]) for run in runs)
+    old, new = (wilson(k, DIMS, csw=1.0)[1].real - 768 * np.log(2 * k) for k in kappas)
+    assert abs(ours["log_weight"] - new + old) < 4 * ours["error"] < 0.081
+    assert abs(stock["log_weight"] - new + old) < 4 * stock["sigma"] / stock["noises"] ** 0.5
 
 
 def test_it_says_where_its_data_is_missing(python, tmp_path):

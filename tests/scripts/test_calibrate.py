@@ -11,7 +11,12 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "calibrate.py"
 
 @pytest.mark.parametrize(
     "case",
-    ["auto, log det, heavy, error=", "auto, scan, near-critical", "paper, ratio, heavy"],
+    [
+        "auto, log det, heavy, error=",
+        "auto, scan, near-critical",
+        "paper, ratio, heavy",
+        "weight, light, max_modes=32",
+    ],
 )
 def test_the_pulls_are_those_of_honest_errors(python, tmp_path, case):
     files = ["--json", tmp_path / "pulls.json", "--plot", tmp_path / "pulls.png"]

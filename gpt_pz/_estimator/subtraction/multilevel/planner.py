@@ -13,7 +13,7 @@ from .statistics import PRIOR_NOISES, LevelStatistics, Tally
 
 _CHEAP_TRACE = 1500
 """The first round counts on exact traces that take up to this many hops for each family."""
-_SMALLEST_MEAN = 0.4
+_SMALLEST_MEAN = 0.25
 """The least mean count of a group that is drawn, over the smallest group that is not."""
 _FIRST_ROUND = 32
 _FEWEST_WITH_FORECAST = 2
@@ -50,6 +50,7 @@ class LevelPlanner(Planner):
             if not expansion.length:  # every noise is a full solve
                 return self._requests(np.array([2 * allocation.FEWEST if few else total]))
             exact = min(exact, 1, expansion.length - 1)
+            total //= 2 if few else 1
             shape = allocation.proportions(forecast[exact + 1 : -1], expansion.costs(exact)[:-1])
             counts = np.maximum(np.round(total * np.r_[np.ones(exact), shape, 0]), fewest)
             return self._requests(counts, max(1, self._smallest_group // 2))

@@ -1,6 +1,8 @@
 """The pilot of a group of nearby masses: its polynomials, its low modes, and its curvature."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from ..family import Family
 from ..logarithm.sample import Accuracy
 from ..noise import Noise
 from ..options import Options
-from ..solvers.sketch import LONGEST, Sketcher
+from ..solvers.krylov import divide
+from ..solvers.sketch import LONGEST, Sketch, Sketcher
 from ..subtraction.multilevel.allocation import least_cost
 from .curvature import LARGEST_RADIUS, NotNearby, reach
 from .inverse import Inverse, relative_residual
@@ -27,10 +30,19 @@ _AFTER_POLYNOMIAL = 0.1
 """What a solve takes after the polynomial's guess, as a fraction of that."""
 _RESOLVED = 1e-3
 """A Ritz value with a residual below this is an eigenvalue, however close to 1 it is."""
+_LOW_MODE = 2.5
+"""A low mode has about this many times the variance that its eigenvalue alone would give, since
+A is not normal. A real one has twice that, since none of it goes into the imaginary part."""
 _MARGIN = 2
 """The pilot's residual is this much below a solve's, so that other noises need few more steps."""
 _DEFLATION_SOLVES = 3.5
 """What finding the modes takes, in solves: a longer sequence for A, one for A†, and two replays."""
+
+
+class _Modes(NamedTuple):
+    right: Recipe
+    left: Recipe
+    values: np.ndarray
 
 
 class _Adjoint(Matrix):
@@ -70,7 +82,16 @@ def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, f
 class _Survey:
     """One sequence on the pilot's noise, and the levels that follow from it."""
 
-    def __init__(self, family: Family, options: Options, schur: Schur, inverse: Inverse) -> None:
+    def __init__(
+        self,
+        family: Family,
+        options: Options,
+        schur: Schur,
+        inverse: Inverse,
+        deflated: Iterable[complex] = (),
+    ) -> None:
+        """`deflated` has the eigenvalues of the modes that `schur` takes out."""
+        self._deflated = deflated
         self.schur, fields = schur, schur.fields
         self._source = source = schur.deflated(_source(schur, options))
         self._slope = abs(schur.diagonal_trace) / fields.size  # 2 / d, so that Y ≈ this times A
@@ -91,22 +112,29 @@ class _Survey:
         resolved = residuals < np.maximum(distances, _RESOLVED)
         return shift * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
 
-    def _forecast(self, series: np.ndarray) -> np.ndarray:
-        """The variance of η† Y series[n] Ψ_n(A) η for each n.
+    def _usual_parts(self, sketch: Sketch) -> np.ndarray:
+        """The square of each Ritz vector's part in a noise, with no low mode below its due.
 
-        A low mode that this noise happens to have little of is given its usual part.
+        The pilot's own noise may happen to have little of the one mode that matters.
         """
-        values, vectors, residuals, parts = self.sketch.ritz
-        usual = self._slope / np.sqrt(self._spread)
-        low = (residuals < 0.1 * abs(1 - values)) & (abs(1 - values) < 0.5)
-        lacking = low * np.maximum(usual**2 - abs(parts) ** 2, 0) / abs(1 - values) ** 2
-        extra = np.append(abs(vectors) ** 2 @ lacking, 0)[: len(series)]
-        return self._spread * (abs(series) ** 2 + (0 if self.schur.splitting else extra))
+        values, _, residuals, parts = sketch.ritz
+        distances = abs(1 - values)
+        low = (residuals < distances / 2) & (distances < 0.5)
+        for value in self._deflated:
+            low &= abs(values - value) > np.maximum(residuals, abs(1 - value) / 10)
+        due = low * _LOW_MODE * np.where(abs(values.imag) < residuals, 2, 1)
+        return np.maximum(abs(parts) ** 2, due * self._slope**2 / self._spread)
+
+    def _forecast(self) -> np.ndarray:
+        """The variance of η† Y series[n] Ψ_n(A) η for each n."""
+        values, vectors, _, parts = self.sketch.ritz
+        lacking = (self._usual_parts(self.sketch) - abs(parts) ** 2) / abs(1 - values) ** 2
+        return self._spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
 
     def pilot(self) -> MassPilot:
         """If the sequence has not converged, a full solve shows which of its terms are of use."""
         if self._converged:
-            forecast = self._forecast(self._series)
+            forecast = self._forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
             hops = _AFTER_POLYNOMIAL * self.sketch.length if self._own else _INVERTER_HOPS
             return MassPilot(self.sketch, self._series, forecast, self._own, hops)
@@ -119,18 +147,19 @@ class _Survey:
         forecast = self._spread * np.append(abs(series[:depth]) ** 2, rest)
         return MassPilot(sketch, series[:depth], forecast, False, hops)
 
-    def modes(self, options: Options, slope: float) -> tuple[Recipe, Recipe] | None:
+    def modes(self, options: Options, slope: float) -> _Modes | None:
         """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
         precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
         length, factor = self.sketch.length, slope**2 * self._spread
-        cost = factor * least_cost(abs(self._series[2:]) ** 2)
+        cost = slope**2 * least_cost(self._forecast()[2:])
         variance = options.goal.variance_for(cost)
         if self._converged and cost / variance < _DEFLATION_SOLVES * length:
             return None
         sketch = self.sketcher.sketch(int(modes.LONGER * length))
 
         def choose() -> tuple[np.ndarray, Recipe]:
-            function = 1 / (1 - sketch.ritz.values)
+            boost = divide(np.sqrt(self._usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
+            function = boost / (1 - sketch.ritz.values)
 
             def work(chosen: np.ndarray) -> float:
                 levels = factor * modes.level_cost(sketch, function, chosen) / variance
@@ -154,7 +183,7 @@ class _Survey:
             nearest = abs(np.subtract.outer(values.conj(), adjoint.ritz.values)).argmin(axis=1)
             return Recipe.of(adjoint, nearest, precision)
 
-        return right, ranks.on_root(match)
+        return _Modes(right, ranks.on_root(match), values)
 
 
 def _cost(pilot: MassPilot) -> float:
@@ -178,10 +207,11 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
     pilot, schur = found.pilot(), found.schur
     del found
     if recipes:
-        found = _Survey(family, options, _with_modes(family, options, *recipes), inverse)
+        right, left, values = recipes
+        found = _Survey(family, options, _with_modes(family, options, right, left), inverse, values)
         # Modes of a degenerate eigenvalue may not match their left partners, and then do harm.
         if _cost(other := found.pilot()) < _cost(pilot):
-            pilot, schur = replace(other, right=recipes[0], left=recipes[1]), found.schur
+            pilot, schur = replace(other, right=right, left=left), found.schur
     sample = MassSample(family, options, pilot, schur, inverse)
     pilot = replace(pilot, curvature=sample.curvature(Noise(options.seed, "pilot"), [1], accuracy))
     return MassSample(family, options, pilot, schur, inverse)

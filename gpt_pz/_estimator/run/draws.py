@@ -22,11 +22,11 @@ may risk only this fraction of the goal's variance."""
 _LARGEST_FRACTION, _GROWTH = 0.6, 3.0
 """A round between them does at most this fraction of what is left, and no round takes more than
 this many times the hops of all before it."""
-_RESERVE = 0.85
+_RESERVE = 0.75
 """All but the last aim at this fraction of their share of the variance."""
 _LEAST_WORK = 0.5
 """However loose the goal, the rounds take at least this fraction of the first round's hops."""
-_SURPRISE = 1.25
+_SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported."""
 
 

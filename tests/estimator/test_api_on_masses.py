@@ -8,6 +8,7 @@ from dense import PERIODIC, TWISTED, Exceptional, agrees, links, weighs, wilson
 from fields import free_field, free_log_det
 
 import gpt_pz as pz
+from gpt_pz import reference
 from gpt_pz._estimator.masses import survey
 
 pytestmark = pytest.mark.filterwarnings("error::gpt_pz.BiasWarning")
@@ -176,10 +177,25 @@ def test_an_inverter_needs_gpt():
         pz.pade_z2(inverter=print).weight(pz.wilson(links(), 0.1))
 
 
-def test_the_change_of_sign_on_the_real_field(gauge):
-    old, new = json.loads((gauge / "exact_weights.json").read_text())["sign_change"]
-    U = pz.load(gauge / old["file"])
-    operators = [pz.wilson(U, case["kappa"], csw=case["csw"]) for case in (new, old)]
-    weight = pz.pade_z2(error=0.05).weight(*operators)
-    weighs(weight, new["log_det"] - old["log_det"] + np.pi * 1j, 0.05)
-    assert weight.value < 0 and weight.hops < 15_000
+@pytest.fixture(scope="module")
+def real_field(gauge):
+    """The operator on a 4³×8 field by κ, and dense logarithms. A mode crosses zero at 0.13577."""
+    cases = json.loads((gauge / "exact_weights.json").read_text())["sign_change"]
+    U, csw = pz.load(gauge / cases[0]["file"]), cases[0]["csw"]
+    logs = {case["kappa"]: case["log_det"] + np.pi * 1j * (case["sign"] < 0) for case in cases}
+    logs[0.1355] = reference.exact_log_det(reference.wilson_matrix(U, 0.1355, csw=csw))
+    return {kappa: pz.wilson(U, kappa, csw=csw) for kappa in logs}, logs
+
+
+@pytest.mark.parametrize(
+    ("kappa", "max_modes", "error"),
+    [(0.1355, 32, 0.03), (0.1355, 0, 0.1), (0.1364, 32, 0.05), (0.1364, 0, 0.4)],
+)
+def test_up_to_and_across_the_change_of_sign_on_a_real_field(real_field, kappa, max_modes, error):
+    operators, logs = real_field
+    weight = pz.pade_z2(error=error, max_modes=max_modes).weight(
+        operators[kappa], operators[0.1352]
+    )
+    weighs(weight, logs[kappa] - logs[0.1352], error)
+    assert (weight.value < 0, weight.modes > 0) == (kappa > 0.13577, max_modes > 0)
+    assert weight.hops < 15_000 or not max_modes

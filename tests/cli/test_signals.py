@@ -11,8 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.run.checkpoint import SAVE_SECONDS
-
 LINE = "logdet a.nersc --kappa 0.08 --method paper --subtract 1,2 --noises 250 --json"
 
 
@@ -44,31 +42,38 @@ def saved_noises(path):
     return sum(group["done"] for group in state["groups"])
 
 
-def stop_midway(process, checkpoint, number):
-    wait_for(checkpoint.exists, process)
-    while not saved_noises(checkpoint):
-        time.sleep(0.03)
-        process.send_signal(signal.SIGSTOP)
-        time.sleep(SAVE_SECONDS)  # so that it saves in mid-run on the fastest machine too
-        written = checkpoint.stat().st_mtime_ns
-        process.send_signal(signal.SIGCONT)
-        wait_for(lambda old=written: checkpoint.stat().st_mtime_ns != old, process)
-    process.send_signal(number)
-    return process.wait()
+STOP_MIDWAY = """
+import os, sys
+from gpt_pz._cli.main import main
+from gpt_pz._estimator.run import checkpoint
+from gpt_pz._estimator.subtraction.fitted.sampler import FitSampler
+
+checkpoint.SAVE_SECONDS, checkpoint.SAVE_FRACTION, measure = 0, 1e9, FitSampler.measure
+
+def measure_and_signal(self, request, indices, accuracy):
+    if 100 in indices:
+        os.kill(os.getpid(), int(sys.argv[1]))
+    return measure(self, request, indices, accuracy)
+
+FitSampler.measure = measure_and_signal
+sys.exit(main(sys.argv[2:]))
+"""
+"""The command, with a signal that comes at its hundredth noise however fast the machine is."""
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_resumes_to_the_value_of_an_unbroken_one(start, command, number):
-    status = stop_midway(start(f"{LINE} --checkpoint c"), Path("c"), number)
+def test_a_stopped_run_resumes_to_the_value_of_an_unbroken_one(python, command, number):
+    run = python("-c", STOP_MIDWAY, int(number), *f"{LINE} --checkpoint c".split())
+    status = run.returncode
     done = saved_noises("c")
     if number == signal.SIGKILL:
         assert status == -number
     else:
-        record = json.loads(Path("out").read_text())
+        record = json.loads(run.stdout)
         assert (status, record["partial"], record["noises"]) == (128 + number, True, done)
-        assert Path("err").read_text().endswith(f"{number.name} before its goal; saved in c\n")
+        assert run.stderr.endswith(f"{number.name} before its goal; saved in c\n")
     resumed, unbroken = command(f"{LINE} --checkpoint c").record, command(LINE).record
-    assert done < resumed["noises"]
+    assert 0 < done < resumed["noises"]
     assert (resumed["value"], resumed["error"]) == (unbroken["value"], unbroken["error"])
 
 

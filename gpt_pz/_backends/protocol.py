@@ -138,6 +138,12 @@ class Matrix(ABC):
     @abstractmethod
     def apply(self, out: Field, field: Field) -> None: ...
 
+    def image(self, field: Field) -> Field:
+        """The matrix times a field, as a new field."""
+        image = self.fields.new(self.fields.width(field))
+        self.apply(image, field)
+        return image
+
     def apply_adjoint(self, out: Field, field: Field) -> None:
         raise InputError("this method needs the adjoint of the operator, which has none")
 

@@ -87,16 +87,11 @@ class ProjectedHopping(Hopping):
         fields = self.matrix().fields
         return np.hstack([fields.overlaps(self.basis, vector) for vector in vectors])
 
-    def _image(self, matrix: Matrix, vector: Field) -> Field:
-        image = matrix.fields.new(1)
-        matrix.apply(image, vector)
-        return image
-
     def small_matrix(self, x: float, tolerance: float, maxiter: int) -> np.ndarray:
         """The matrix of the second determinant, well enough for this error of its logarithm."""
         whole, projected = Shifted(self.whole.matrix(), x), Shifted(self.matrix(), x)
         fields, attempts = whole.fields, linear.own_attempts(projected, maxiter)
-        small = self._overlaps(self._image(whole, v) for v in self.basis)
+        small = self._overlaps(map(whole.image, self.basis))
         corrections = [fields.combination((0, v)) for v in self.basis]
         reached = np.inf
         while (lowest := np.linalg.svd(small, compute_uv=False)[-1]) > _SINGULAR:
@@ -104,11 +99,11 @@ class ProjectedHopping(Hopping):
             if goal > reached / 2:
                 return small
             for column, v in enumerate(self.basis):
-                source, guess = self._image(self.matrix(), v), corrections[column]
+                source, guess = self.matrix().image(v), corrections[column]
                 solved = linear.solve(projected, source, np.array([goal]), attempts, guess)
                 corrections[column] = solved.vectors
                 lifted = fields.combination((1, v), (x, solved.vectors))
-                small[:, column] = self._overlaps([self._image(whole, lifted)])[:, 0]
+                small[:, column] = self._overlaps([whole.image(lifted)])[:, 0]
             reached = goal
         raise SpectrumError("the matrix is singular to working precision")
 

@@ -19,15 +19,9 @@ from ..solvers.linear import Attempt
 class Splitting:
     def __init__(self, shifted: Matrix, right: Sequence[Field], left: Sequence[Field]) -> None:
         """`shifted` is S. `right` and `left` are V and W, in the precision of S."""
-        self._shifted, self._fields = shifted, shifted.fields
+        self.shifted, self._fields = shifted, shifted.fields
         self.right, self.left = right, left
-        self._small = np.linalg.pinv(self._overlaps(map(self.image, right)), rcond=1e-6)
-
-    def image(self, field: Field) -> Field:
-        """S times a field."""
-        image = self._fields.new(self._fields.width(field))
-        self._shifted.apply(image, field)
-        return image
+        self._small = np.linalg.pinv(self._overlaps(map(shifted.image, right)), rcond=1e-6)
 
     def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         return np.hstack([self._fields.overlaps(self.left, vector) for vector in vectors])
@@ -36,7 +30,7 @@ class Splitting:
         """V C W† b, which is part of the solution, and the source that is left."""
         low = self._fields.combination((0, source))
         self._fields.add_span(low, self.right, self._small @ self._overlaps([source]))
-        return low, self._fields.combination((1, source), (-1, self.image(low)))
+        return low, self._fields.combination((1, source), (-1, self.shifted.image(low)))
 
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:
         """Tr B F V C W†, from B† times each column of W and F times each column of V."""

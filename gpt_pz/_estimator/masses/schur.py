@@ -10,7 +10,7 @@ from ..._backends.general import Shifted
 from ..._backends.protocol import BlockHopping, Field, Precision
 from ..deflation.splitting import Splitting
 from ..family import Family
-from ..powers import images, local_moments
+from ..powers import local_moments
 from ..traces import probing, routes
 
 EVEN, ODD = 0, 1
@@ -102,8 +102,8 @@ class Schur:
         traces = probing.probe(self.fields, hopping.dims, routes.colours(hopping, count), measure)
         if splitting := self.splitting:
             lefts = [self.derivative_adjoint(w) for w in splitting.left]
-            rights = [splitting.image(v) for v in splitting.right]
+            rights = [splitting.shifted.image(v) for v in splitting.right]
             for n in range(count):
                 traces[n] -= splitting.trace(lefts, rights)
-                rights = [next(images(self.matrix.apply, self.fields, v))[1] for v in rights]
+                rights = [self.matrix.image(v) for v in rights]
         return traces

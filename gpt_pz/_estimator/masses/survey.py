@@ -56,9 +56,8 @@ class _Adjoint(Matrix):
 def _source(schur: Schur, options: Options) -> Field:
     """A times the pilot's noise. Since Y is close to a multiple of A, that weights it as Y does."""
     # A noise that modes were taken from has nothing left of their degenerate partners.
-    source, number = schur.fields.new(1), 2 if schur.splitting else 0
-    schur.matrix.apply(source, Noise(options.seed, "pilot").draw(schur.fields, [number]))
-    return source
+    number = 2 if schur.splitting else 0
+    return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
 
 
 def _with_modes(family: Family, options: Options, right: Recipe, left: Recipe) -> Schur:

@@ -13,12 +13,21 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"the links must have the shape (4, x, y, z, t, 3, 3), not {shape}")
 
 
+def is_open(U: np.ndarray) -> bool:
+    """Whether the last links in time are all 0, which is how openQCD stores open boundaries."""
+    return not U[3, :, :, :, -1].any()
+
+
 def check_links(
-    U: np.ndarray, tolerance: float = 1e-5, origin: Sequence[int] = (0, 0, 0, 0)
+    U: np.ndarray,
+    tolerance: float = 1e-5,
+    origin: Sequence[int] = (0, 0, 0, 0),
+    open_end: bool = False,
 ) -> None:
     """Refuse anything but SU(3) links. The default admits links once stored in 32 bits.
 
-    `origin` is the first site of U, where U is a block of a larger lattice.
+    `origin` is the first site of U, where U is a block of a larger lattice. With `open_end`, the
+    last links in time must be 0 instead.
     """
     check_shape(U.shape)
 
@@ -28,6 +37,11 @@ def check_links(
             raise InputError(f"the link in direction {mu} at site {site} is {fault}")
 
     for mu, u in enumerate(U):
+        if open_end and mu == 3:
+            zero = np.ones(u.shape[:4], bool)
+            zero[..., -1] = ~u[:, :, :, -1].any(axis=(3, 4))
+            refuse(mu, zero, "not 0, though others of the last links in time are")
+            u = u[:, :, :, :-1]
         refuse(mu, np.isfinite(u).all(axis=(4, 5)), "not finite (NaN or infinity)")
         with np.errstate(all="ignore"):  # the squares of garbage overflow
             excess = abs(u @ u.conj().swapaxes(4, 5) - np.eye(3)).max(axis=(4, 5))

@@ -47,6 +47,8 @@ def as_operators(matrices: list[Any]) -> list[Operator]:
 
 def as_matrix(matrix: Any) -> Matrix:
     """The matrix itself, with no regard for its structure."""
+    if isinstance(matrix, Matrix):
+        return matrix
     if _is_gpt(matrix):
         from .gpt.matrix import BlackBox
 

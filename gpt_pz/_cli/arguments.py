@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 import argparse
+import cmath
 import re
 from collections.abc import Callable
 from typing import Any
@@ -47,6 +48,17 @@ def _powers(text: str) -> tuple[int, ...]:
     return () if text in ("", "none") else tuple(map(int, text.split(",")))
 
 
+def _complex(text: str) -> complex:
+    return complex(re.sub("i$", "j", text))
+
+
+def _phases(text: str) -> tuple[complex, ...]:
+    phases = tuple(map(_complex, text.split(",")))
+    if len(phases) != 4 or not all(map(cmath.isfinite, phases)):
+        raise ValueError
+    return phases
+
+
 def _seed(text: str) -> int | str:
     return int(text) if re.fullmatch(r"[-+]?\d+", text) else text
 
@@ -78,10 +90,20 @@ def add_seed(parser: Any) -> None:
 
 
 def add_operator(parser: Any, twisted: bool = True) -> None:
-    """What `operators.load` needs: --csw, --mu, --dims and --backend. --kappa is the command's."""
+    """All that `operators.load` needs but --kappa, which is the command's."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
     if twisted:
         parser.add_argument("--mu", type=number, default=0.0, help="twisted mass")
+    parser.add_argument(
+        "--boundary-phases",
+        type=_typed(_phases, "four numbers, such as 1,1,1,-1 or 0.6+0.8j,1,1,0"),
+        metavar="X,Y,Z,T",
+        help="0 in time means open boundaries (default 1,1,1,-1, or 1,1,1,0 for a file whose "
+        "last links in time are zero)",
+    )
+    parser.add_argument(
+        "--cF", type=number, metavar="C", help="improvement of open boundaries (default 1)"
+    )
     add_dims(parser)
     parser.add_argument(
         "--backend",
@@ -127,7 +149,7 @@ def add_estimator(
     )
     group.add_argument(
         "--z0",
-        type=_typed(lambda text: complex(re.sub("i$", "j", text)), "a number such as -0.5+0.1j"),
+        type=_typed(_complex, "a number such as -0.5+0.1j"),
         metavar="Z",
         help="its expansion point, real or like -0.5+0.1j; the branch cut lies opposite "
         "(paper: 0.1; auto chooses)",

@@ -6,7 +6,7 @@ from typing import Any
 from .. import _formats as formats
 from . import arguments, batch, console
 
-_FACTS = ("format", "dims", "precision", "plaquette", "checksum")
+_FACTS = ("format", "dims", "precision", "plaquette", "checksum", "boundaries")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -14,8 +14,8 @@ def add_parser(subparsers: Any) -> None:
         "info",
         help="check gauge files and say what they hold",
         description="Read and check each gauge file, and print its format, dims (x, y, z, t),\n"
-        "precision, plaquette and the verdict on its checksum. A damaged file is reported,\n"
-        "and the exit status is then 2.",
+        "precision, plaquette, the verdict on its checksum, and its boundaries in time.\n"
+        "A damaged file is reported, and the exit status is then 2.",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge files of any known format")
     arguments.add_dims(parser)

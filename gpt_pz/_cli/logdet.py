@@ -6,8 +6,8 @@ from typing import Any
 from . import arguments, batch, estimates, operators, outputs
 
 _DESCRIPTION = """\
-Estimate log det(1 - kappa D), antiperiodic in time, on each gauge file (NERSC, ILDG,
-SciDAC, MILC, openQCD, .npy), or log det of each matrix (Matrix Market, .npz, .npy).
+Estimate log det(1 - kappa D) on each gauge file (NERSC, ILDG, SciDAC, MILC,
+openQCD, .npy), or log det of each matrix (Matrix Market, .npz, .npy).
 Several kappas share their solves. A bad file is reported, the others still run, and
 the exit status is 2. SIGTERM and Ctrl-C print the result so far."""
 _EPILOG = f"""\

@@ -9,13 +9,14 @@ from .. import _formats as formats
 from .._backends.numpy import wilson as numpy_wilson
 from .._errors import InputError
 
-_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims")
+_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "boundary_phases", "cF")
 
 
 def _matrix(path: str, args: Namespace) -> Any:
     for name in _GAUGE_OPTIONS:
         if getattr(args, name):
-            raise InputError(f"{path} holds a matrix, and --{name} is for gauge files")
+            flag = name.replace("_", "-")
+            raise InputError(f"{path} holds a matrix, and --{flag} is for gauge files")
     if args.backend == "gpt":
         raise InputError(f"{path} holds a matrix, which needs --backend numpy")
     return formats.load_matrix(path)
@@ -38,15 +39,20 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
     if not args.kappa:
         formats.inspect(path, args.dims)  # a file that is no gauge file has a better refusal
         raise InputError(f"{path} is a gauge file, which needs --kappa")
+    options = {name: getattr(args, name) for name in ("boundary_phases", "csw", "mu")}
+    options["cF"] = 1.0 if args.cF is None else args.cF
     if args.backend == "gpt":
         from .._backends.gpt import load as gpt_load
         from .._backends.gpt import wilson as gpt_wilson
 
         links = gpt_load.load_links(path, args.dims)
-        return partial(gpt_wilson.wilson, links, csw=args.csw, mu=args.mu)
-    return partial(numpy_wilson.wilson, formats.load(path, args.dims), csw=args.csw, mu=args.mu)
+        return partial(gpt_wilson.wilson, links, **options)
+    return partial(numpy_wilson.wilson, formats.load(path, args.dims), **options)
 
 
 def recorded(args: Namespace) -> dict[str, Any]:
     """What it takes, besides the file, to make the operators again."""
-    return {name: getattr(args, name) for name in _GAUGE_OPTIONS}
+    record = {name: getattr(args, name) for name in _GAUGE_OPTIONS}
+    if args.boundary_phases:
+        record["boundary_phases"] = [str(p) if p.imag else p.real for p in args.boundary_phases]
+    return record

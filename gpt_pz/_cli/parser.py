@@ -70,7 +70,7 @@ class Parser(argparse.ArgumentParser):
             self.error(f"the command must come before {name}")
         names = [option.lstrip("-") for option in (*known, *gpt_flags.NAMES) if len(option) > 2]
         word = name.lstrip("-").lower()
-        completions = [option for option in names if option.startswith(word)]
+        completions = [option for option in names if option.lower().startswith(word)]
         close = completions or get_close_matches(word, names, n=1)
         if close:
             raise InputError(f"unknown option {name!r}; did you mean '--{close[0]}'?")

@@ -9,8 +9,8 @@ from .estimates import Line
 
 _DESCRIPTION = """\
 Estimate log(det M1 / det M2) on common noise, which costs far less than the two
-determinants apart if they are close. M is 1 - kappa D, antiperiodic in time, on a
-gauge file, or the content of a matrix file. Each kappa is a run of its own."""
+determinants apart if they are close. M is 1 - kappa D on a gauge file, or the
+content of a matrix file. Each kappa is a run of its own."""
 _EPILOG = f"""\
 With several kappas, each gets its own --checkpoint, --plot and --samples file:
 run.npz becomes run.kappa0.15.npz.

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _checks as checks
 from .._errors import FileError, InputError
-from .._su3 import check_links, plaquette
+from .._su3 import check_links, is_open, plaquette
 from . import lime, milc, nersc, npy, openqcd
 from .files import Path, naming, open_file
 from .given_dims import check_order
@@ -34,6 +34,7 @@ class Info:
     precision: int
     plaquette: float
     checksum: str
+    boundaries: str
 
 
 def checked_dims(dims: Sequence[int]) -> Dims:
@@ -58,7 +59,9 @@ def read_header(path: Path, dims: Sequence[int] | None) -> Header:
             raise InputError(f"its dims are {spell(header.dims)}, not {spell(given or ())}")
         if not header.states_dims:
             check_order(file, header)
-    return header
+        # Each rank must know this before it checks its own block, so one site decides.
+        last, _ = header.read(file, [range(1)] * 3 + [range(header.dims[3])[-1:]])
+    return replace(header, is_open=is_open(last))
 
 
 def read_block(path: Path, header: Header, block: Block) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -83,7 +86,8 @@ def verify_claims(header: Header, plaquette: float, link_trace: float) -> None:
         rounding = 1e-5 if header.precision == 32 else 1e-6
         if not abs(measured[name] - float(stated)) <= last_digit + rounding:
             raise FileError(
-                f"the header states the {name} {stated}, but the links give {measured[name]:.10f}"
+                f"{header.explain(float(stated) - measured[name])}the header states the {name} "
+                f"{stated}, but the links give {measured[name]:.10f}"
             )
 
 
@@ -92,9 +96,10 @@ def _read(path: Path, dims: Sequence[int] | None) -> tuple[np.ndarray, Info]:
         header = read_header(path, dims)
         U, share = read_block(path, header, [range(extent) for extent in header.dims])
         verify_checksum(header, [share])
-        check_links(U)
+        check_links(U, open_end=header.is_open)
         verdict = "ok" if header.checksum else "none in file"
-        info = Info(header.format, header.dims, header.precision, plaquette(U), verdict)
+        boundaries = "open" if header.is_open else "periodic"
+        info = Info(header.format, header.dims, header.precision, plaquette(U), verdict, boundaries)
         verify_claims(header, info.plaquette, link_trace(U))
     return U, info
 
@@ -103,6 +108,7 @@ def load(path: Path, dims: Sequence[int] | None = None) -> np.ndarray:
     """The links U[mu, x, y, z, t, a, b] of a NERSC, ILDG, SciDAC, MILC, openQCD or .npy file.
 
     They are verified against all that the file states, and to be in SU(3), but not reunitarised.
+    With open boundaries, the last links in time are 0.
     `dims`, as (x, y, z, t), is needed only for a file that does not state them.
     """
     return _read(path, dims)[0]

@@ -38,6 +38,10 @@ class Header:
     claims: dict[str, Decimal] = field(default_factory=dict)
     """The "plaquette" and the "link trace", where stated, with the digits that were printed."""
     states_dims: bool = True
+    is_open: bool = False
+    """Whether the last links in time are 0."""
+    explain: Callable[[float], str] = lambda excess: ""
+    """What it means if the stated plaquette exceeds that of the links by this much, if known."""
 
     @property
     def precision(self) -> int:

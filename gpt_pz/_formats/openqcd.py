@@ -1,11 +1,13 @@
 """openQCD's exported fields: the eight links that touch each odd site, with time as direction 0."""
 
 import struct
+from dataclasses import replace
+from functools import partial
 from typing import BinaryIO
 
 import numpy as np
 
-from .._errors import FileError
+from .._su3 import plaquette
 from .files import length, read_at
 from .header import Block, Dims, Header, parse_number
 
@@ -31,6 +33,28 @@ def _locate(dims: Dims, block: Block) -> np.ndarray:
     return np.stack(numbers, axis=-1)
 
 
+def encode(U: np.ndarray) -> bytes:
+    """The file for links U[mu, x, y, z, t, a, b]."""
+    x, y, z, t = dims = U.shape[1:5]
+    records = np.empty((U.size // 9, 3, 3), "<c16")
+    records[_locate(dims, [range(extent) for extent in dims])] = np.moveaxis(U, 0, 4)
+    return _START.pack(t, x, y, z, 3 * plaquette(U)) + records.tobytes()
+
+
+def _explain(fixed_start: bool, slices: int, excess: float) -> str:
+    """With Schrödinger-functional boundaries, the header counts a slice that the file lacks.
+
+    Its spatial plaquettes add 1 / 2T to the mean, and those that lead to it up to as much again.
+    """
+    if fixed_start:
+        kind = "has Schrödinger-functional boundaries"
+    elif 0.4 < excess * slices < 1.01:
+        kind = "seems to have a Schrödinger-functional boundary at its end (open-SF)"
+    else:
+        return ""
+    return f"the field {kind}, and only periodic and open ones are supported. That is why "
+
+
 def read_header(file: BinaryIO, dims: Dims | None) -> Header:
     t, x, y, z, trace = _START.unpack(read_at(file, 0, _START.size))
     header = Header(
@@ -43,9 +67,7 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         claims={"plaquette": parse_number("plaquette", f"{trace / 3:.15f}")},
     )
     header.check_size(length(file) - header.offset)
-    last, _ = header.read(file, [range(1), range(1), range(1), range(t - 1, t)])
-    if not last[3].any():
-        raise FileError(
-            "its last links in time are 0, not in SU(3): open boundaries are not supported"
-        )
-    return header
+    # The Schrödinger functional fixes the spatial links of the first slice to diagonal constants.
+    first = header.read(file, [range(2)] * 3 + [range(1)])[0][:3].reshape(3, -1, 3, 3)
+    fixed_start = np.array_equal(first, np.broadcast_to(first[:, :1] * np.eye(3), first.shape))
+    return replace(header, explain=partial(_explain, fixed_start, t))

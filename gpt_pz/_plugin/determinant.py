@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .. import _checks as checks
+from .._backends.gpt.fields import Fermions
 from .._backends.gpt.wilson import recognise
 from .._backends.protocol import Precision
 from .._errors import InputError
@@ -116,6 +117,7 @@ class _Subtracted:
         if any(g.norm2(a - b) for a, b in zip(self._links, self._operator.U, strict=True)):
             self._refresh()
         matrix, source = self._matrix, g.convert(src, g.double)
+        cast(Fermions, matrix.fields).confine(source)
         powers = images(matrix.apply_adjoint if adjoint else matrix.apply, matrix.fields, source)
         _, vector = next(islice(powers, power - 1, None))
         mean = complex(self._traces[power]) / matrix.fields.size

@@ -42,6 +42,8 @@ def hopping_trace(
 ) -> float:
     """Tr Dⁿ, which is real since D† = γ5 D γ5."""
     V = with_phases(U, boundary_phases)
+    if boundary_phases[3] == 0:  # no path leaves the slices that have quarks
+        V = with_phases(V[:, :, :, :, 1:-1], (1, 1, 1, 0))
     winding = [extent for extent in V.shape[1:5] if extent <= power]
     if power % 2 and not any(extent % 2 for extent in winding):
         return 0.0  # an odd path closes only round an odd extent

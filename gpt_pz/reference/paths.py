@@ -40,6 +40,8 @@ def with_phases(U: np.ndarray, boundary_phases: Sequence[complex]) -> np.ndarray
         raise InputError(f"the links must have the shape (4, x, y, z, t, 3, 3), not {U.shape}")
     if len(boundary_phases) != 4:
         raise InputError(f"there must be four boundary phases, not {len(boundary_phases)}")
+    if boundary_phases[3] != 0 and not U[3, :, :, :, -1].any():
+        raise InputError("the last links in time are 0: give open boundary_phases, (1, 1, 1, 0)")
     for mu, phase in enumerate(boundary_phases):
         U[mu].swapaxes(0, mu)[-1] *= phase
     return U

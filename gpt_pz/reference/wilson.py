@@ -29,12 +29,24 @@ def _term(spin: np.ndarray, colour: np.ndarray, step: int = 0) -> sparse.csr_arr
     return matrix
 
 
+def _with_quarks(matrix: sparse.csr_array, U: np.ndarray, is_open: bool) -> sparse.csr_array:
+    """With open boundaries, only the rows and columns of the time slices 1 to T - 2."""
+    if not is_open:
+        return matrix
+    rows = np.arange(matrix.shape[0]).reshape(*np.shape(U)[1:5], 12)[:, :, :, 1:-1].ravel()
+    return matrix[rows][:, rows]
+
+
 def hopping_matrix(
     U: np.ndarray, boundary_phases: Sequence[complex] = ANTIPERIODIC
 ) -> sparse.csr_array:
-    """(Dψ)(x) = Σ_μ (1 - γ_μ) U_μ(x) ψ(x + μ) + (1 + γ_μ) U_μ(x - μ)† ψ(x - μ)."""
+    """(Dψ)(x) = Σ_μ (1 - γ_μ) U_μ(x) ψ(x + μ) + (1 + γ_μ) U_μ(x - μ)† ψ(x - μ).
+
+    A phase of 0 in time means open boundaries, with ψ only on the slices 1 to T - 2.
+    """
     U = with_phases(U, boundary_phases)
-    return sum(_term(np.eye(4) - np.sign(s) * GAMMA[abs(s)], link(U, s), s) for s in STEPS)
+    D = sum(_term(np.eye(4) - np.sign(s) * GAMMA[abs(s)], link(U, s), s) for s in STEPS)
+    return _with_quarks(D, U, boundary_phases[3] == 0)
 
 
 def _field_strength(U: np.ndarray, a: int, b: int) -> np.ndarray:
@@ -50,14 +62,24 @@ def wilson_matrix(
     boundary_phases: Sequence[complex] = ANTIPERIODIC,
     csw: float = 0,
     mu: float = 0,
+    cF: float = 1,
 ) -> sparse.csr_array:
-    """M = 1 - κD - κ csw Σ_{a<b} γ_a γ_b F_ab + 2iκμ γ5, which is 2κ times GPT's operator."""
+    """M = 1 - κD - κ csw Σ_{a<b} γ_a γ_b F_ab + 2iκμ γ5, which is 2κ times GPT's operator.
+
+    With open boundaries, 2κ (cF - 1) is added on the time slices 1 and T - 2.
+    """
     if not 0 < kappa < np.inf:
         raise InputError(f"kappa must be positive and finite, not {kappa}")
-    M = -kappa * hopping_matrix(U, boundary_phases)
-    U = np.asarray(U, dtype=complex)
-    M += _term(np.eye(4) + 2j * kappa * mu * GAMMA5, np.broadcast_to(np.eye(3), U.shape[1:]))
+    D = hopping_matrix(U, boundary_phases)
+    U, is_open = np.asarray(U, dtype=complex), boundary_phases[3] == 0
+    unit = np.broadcast_to(np.eye(3), U.shape[1:])
+    diagonal = _term(np.eye(4) + 2j * kappa * mu * GAMMA5, unit)
     if csw:
         for a, b in combinations(GAMMA, 2):
-            M -= kappa * csw * _term(GAMMA[a] @ GAMMA[b], _field_strength(U, a, b))
-    return M
+            diagonal -= kappa * csw * _term(GAMMA[a] @ GAMMA[b], _field_strength(U, a, b))
+    if cF != 1:
+        if not is_open:
+            raise InputError("cF needs open boundaries, which are a boundary phase of 0 in time")
+        outer = np.isin(np.arange(U.shape[4]), [1, U.shape[4] - 2])
+        diagonal += 2 * kappa * (cF - 1) * _term(np.eye(4), unit * outer[:, None, None])
+    return _with_quarks(diagonal, U, is_open) - kappa * D

@@ -126,12 +126,32 @@ class LatticeFields(Fields):
         return sums
 
 
-class Fermions(LatticeFields):
-    """Spin-colour vectors, whose noise is written straight into Grid's memory."""
+def on_boundary(grid: Any, sites: np.ndarray) -> np.ndarray:
+    """Which of the sites with these indices lie on the first or the last time slice."""
+    return (sites + 1) % grid.fdimensions[3] < 2
 
-    def __init__(self, grid: Any, checkerboard: Any) -> None:
+
+class Fermions(LatticeFields):
+    """Spin-colour vectors, whose noise is written straight into Grid's memory.
+
+    With open boundaries, the space is that of the vectors that are 0 on the first and the last time
+    slice. GPT's operator keeps them so, and on them alone its adjoint is the true one.
+    """
+
+    def __init__(self, grid: Any, checkerboard: Any, is_open: bool = False) -> None:
         super().__init__(grid, g.ot_vector_spin_color(4, 3), checkerboard)
-        self.sites = layout(grid, checkerboard)
+        self.sites, self._open = layout(grid, checkerboard), is_open
+        self.size -= 2 * is_open * self.size // grid.fdimensions[3]
+
+    @cached_property
+    def _boundary(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(on_boundary(self.grid, self.sites))
+
+    def confine(self, field: Any) -> None:
+        """Make any fermion field of this grid a vector of the space."""
+        if self._open:
+            outer, lane = self._boundary
+            self.read(field)[outer, :, lane] = 0
 
     def _product_and_square(self, left: Any, right: Any) -> tuple[complex, float]:
         # This follows every hop, and GPT's wrapper takes half as long again as the kernel.
@@ -139,6 +159,7 @@ class Fermions(LatticeFields):
 
     def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
         source(self.read(field))
+        self.confine(field)
 
     def read(self, field: Any) -> np.ndarray:
         return memory(field).reshape(len(self.sites), SLOTS, -1, 1)

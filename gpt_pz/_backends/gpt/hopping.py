@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -18,15 +18,27 @@ _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 """One vector for each grid, however many operators there are on it."""
 
 
+class Traits(NamedTuple):
+    """What a hopping term takes over from the user's operator."""
+
+    dagger: bool
+    real: bool
+    is_open: bool
+
+
+def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> Fermions:
+    grid = operator.F_grid if checkerboard is g.none else operator.F_grid_eo
+    return Fermions(grid, checkerboard, is_open)
+
+
 class _HoppingMatrix(Matrix):
     """The `factors` of a GPT operator, applied in turn, once for each step of the form."""
 
-    def __init__(self, operator: Any, form: Form, factors: list, dagger: bool) -> None:
+    def __init__(
+        self, operator: Any, form: Form, factors: list, dagger: bool, is_open: bool
+    ) -> None:
         self._operator = operator  # its calls die with it
-        even_odd = form is Form.EVEN_ODD
-        self.fields = Fermions(
-            *((operator.F_grid_eo, g.even) if even_odd else (operator.F_grid, g.none))
-        )
+        self.fields = _fermions(operator, g.even if form is Form.EVEN_ODD else g.none, is_open)
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
         factors = factors * form.steps
@@ -53,22 +65,22 @@ class _LatticeHopping(Hopping):
     backend = "gpt"
 
     def __init__(
-        self, grid: Any, build: Callable[[Precision], Any], form: Form, dagger: bool, real: bool
+        self, grid: Any, build: Callable[[Precision], Any], form: Form, traits: Traits
     ) -> None:
         """`build` gives GPT's operator in a precision."""
-        self.form, self.real, self.dims = form, real, tuple(grid.fdimensions)
+        self.form, self.real, self.dims = form, traits.real, tuple(grid.fdimensions)
         if fits(self.dims, grid.mpi, g.single):
             self.fastest = Precision.SINGLE
         small = 500 / np.prod(self.dims)  # Python's overhead per call, beside a hop of this size
         self.costs = Costs(noise=0.6, step=0.3, dot=0.2, product=0.2, program=500 + 500 * small)
-        self._build, self._dagger = build, dagger
+        self._build, self._dagger, self._open = build, traits.dagger, traits.is_open
         self._matrices: dict[Precision, Matrix] = {}
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         operator = self._build(precision)
         factors = [operator.Meooe if self.form is Form.EVEN_ODD else operator.Dhop]
         factors += [operator.Mooee.inv()] * (self.links is None)
-        return _HoppingMatrix(operator, self.form, factors, self._dagger)
+        return _HoppingMatrix(operator, self.form, factors, self._dagger, self._open)
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         if precision not in self._matrices:
@@ -84,9 +96,9 @@ class DividedHopping(_LatticeHopping):
 
 
 class _Blocks(Blocks):
-    def __init__(self, operator: Any, dagger: bool) -> None:
+    def __init__(self, operator: Any, dagger: bool, is_open: bool) -> None:
         self._operator = operator  # its calls die with it
-        self.fields = Fermions(operator.F_grid_eo, g.even), Fermions(operator.F_grid_eo, g.odd)
+        self.fields = _fermions(operator, g.even, is_open), _fermions(operator, g.odd, is_open)
 
         def calls(block: Any) -> dict[bool, Callable]:
             plain, adjoint = (b.specialized_singlet_callable() for b in (block, block.adj()))
@@ -106,20 +118,20 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
     """The even-odd form of one of GPT's operators."""
 
     def __init__(
-        self, grid: Any, build: Callable[[Precision], Any], dagger: bool, real: bool, own: Precision
+        self, grid: Any, build: Callable[[Precision], Any], traits: Traits, own: Precision
     ) -> None:
         """`own` is the precision of the user's operator, which the user's solver will expect."""
-        super().__init__(grid, cache(build), Form.EVEN_ODD, dagger, real)
+        super().__init__(grid, cache(build), Form.EVEN_ODD, traits)
         self._own = own
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
         operator = self._build(precision)
         factors = [f.adj() if self._dagger else f for f in (operator.Meooe, operator.Mooee.inv())]
-        return _HoppingMatrix(operator, self.form, factors, dagger=False)
+        return _HoppingMatrix(operator, self.form, factors, False, self._open)
 
     def blocks(self, precision: Precision) -> Blocks:
-        return _Blocks(self._build(precision), self._dagger)
+        return _Blocks(self._build(precision), self._dagger, self._open)
 
     def solver(self, inverter: Any) -> Callable[[Any], Any]:
         operator = self._build(self._own)
@@ -150,7 +162,7 @@ class PlainHopping(_LatticeHopping):
 
     links: LatticeLinks
 
-    def __init__(self, links: Sequence[Any], form: Form, dagger: bool) -> None:
+    def __init__(self, links: Sequence[Any], form: Form, traits: Traits) -> None:
         @cache
         def build(precision: Precision) -> Any:
             # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
@@ -159,7 +171,7 @@ class PlainHopping(_LatticeHopping):
                 scaled, mass=0.0, mu=0.0, boundary_phases=[1.0] * 4
             )
 
-        super().__init__(links[0].grid, build, form, dagger, real=True)
+        super().__init__(links[0].grid, build, form, traits)
         self.links, self.kernel = LatticeLinks(links), build
 
     def _new_matrix(self, precision: Precision) -> Matrix:

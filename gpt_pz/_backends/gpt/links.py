@@ -7,25 +7,43 @@ import numpy as np
 
 from ..._errors import InputError
 from ..protocol import Links, Precision, Program
-from .fields import PRECISIONS, g
+from .fields import PRECISIONS, g, site_field
 from .halo import halo
 
 _RMS_TOLERANCE = 2e-6
 """Links that were once stored in single precision are well within this of SU(3)."""
 
 
-def check_links(U: Sequence[Any]) -> None:
+def scaled_by_slice(link: Any, axis: int, factors: np.ndarray) -> Any:
+    """A new field: the link times factors[n] where its coordinate along the axis is n."""
+    return g(site_field(link.grid, lambda x: factors[x[axis]]) * link)
+
+
+def _last_slice(link: Any) -> np.ndarray:
+    return np.eye(link.grid.fdimensions[3])[-1]
+
+
+def is_open(U: Sequence[Any]) -> bool:
+    """Whether the last links in time are all 0."""
+    return g.norm2(scaled_by_slice(U[3], 3, _last_slice(U[3]))) == 0
+
+
+def check_links(U: Sequence[Any]) -> bool:
+    """Refuse anything but SU(3) links, of which the last in time may all be 0. Says if they are."""
     if len(U) != 4 or U[0].grid.nd != 4 or U[0].otype.shape != (3, 3):
         raise InputError("the links must be four SU(3) fields on a four-dimensional lattice")
     for mu, link in enumerate(U):
         if not np.isfinite(g.norm2(link)):
             raise InputError(f"some links in direction {mu} are not finite")
+        if mu == 3 and (open_end := is_open(U)):
+            link = g(link + scaled_by_slice(g.identity(link), 3, _last_slice(link)))
         limit = _RMS_TOLERANCE**2 * 9 * link.grid.gsites
         if not g.norm2(link * g.adj(link) - g.identity(link)) <= limit:
             raise InputError(f"some links in direction {mu} are not unitary, so not in SU(3)")
         determinant = g.matrix.det(link)
         if not g.norm2(determinant - g.identity(determinant)) <= limit:
             raise InputError(f"some links in direction {mu} are not in SU(3): det U is not 1")
+    return open_end
 
 
 def moved(link: Any, like: Any) -> Any:

@@ -12,7 +12,7 @@ from ..._errors import FileError, InputError
 from ..._formats import gauge
 from ..._formats.files import Path, naming, refusing
 from ..._formats.header import Block, spell
-from ..._su3 import check_links, check_shape
+from ..._su3 import check_links, check_shape, is_open
 from .importing import import_gpt
 from .ranks import WorldRanks
 
@@ -92,10 +92,11 @@ def _block(grid: Any) -> Block:
     return [range(place * extent, (place + 1) * extent) for place, extent in places]
 
 
-def _lattices(grid: Any, U: np.ndarray) -> list[Any]:
+def _lattices(grid: Any, U: np.ndarray, open_links: bool) -> list[Any]:
     """From this rank's block of the links."""
     origin = [axis.start for axis in _block(grid)]
-    reading(lambda: check_links(U, origin=origin), lambda _: None)
+    open_end = open_links and _block(grid)[3].stop == grid.fdimensions[3]
+    reading(lambda: check_links(U, origin=origin, open_end=open_end), lambda _: None)
     links = [g.mcolor(grid) for _ in U]
     coordinates = g.coordinates(grid)
     sites = tuple((np.asarray(coordinates) - origin).T)
@@ -108,7 +109,8 @@ def links_from_array(U: np.ndarray) -> list[Any]:
     """Four double-precision lattices from an array U[mu, x, y, z, t, a, b] that each rank holds."""
     check_shape(U.shape)
     grid = make_grid(U.shape[1:5], g.double)
-    return _lattices(grid, U[(slice(None), *(slice(a.start, a.stop) for a in _block(grid)))])
+    block = U[(slice(None), *(slice(a.start, a.stop) for a in _block(grid)))]
+    return _lattices(grid, block, is_open(U))
 
 
 def _plaquette(U: Sequence[Any]) -> float:
@@ -130,7 +132,7 @@ def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
             lambda: gauge.read_block(path, header, _block(grid)), lambda read: read[1]
         )
         gauge.verify_checksum(header, sums)
-        links = _lattices(grid, U)
+        links = _lattices(grid, U, header.is_open)
         link_trace = grid.globalsum(gauge.link_trace(U)) / g.ranks()
         gauge.verify_claims(header, _plaquette(links), link_trace)
     return links

@@ -14,10 +14,11 @@ import numpy as np
 
 from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
-from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
-from .fields import PRECISIONS, Fermions, g, memory, site_field
-from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping
-from .links import check_links, moved
+from .. import boundaries
+from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
+from .fields import PRECISIONS, Fermions, g, memory, on_boundary
+from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits
+from .links import check_links, is_open, moved, scaled_by_slice
 from .ranks import GridRanks
 from .threads import one_blas_thread
 
@@ -28,7 +29,7 @@ _UNDERSTOOD = {
 }
 
 
-def _diagonal_log_det(operator: Any, real: bool) -> complex:
+def _diagonal_log_det(operator: Any, traits: Traits) -> complex:
     """log det Mooee. It commutes with γ5, so six vectors give both 6 x 6 blocks at every site."""
     fields = Fermions(operator.F_grid, g.none)
     unit, image = fields.new(1), fields.new(1)
@@ -38,12 +39,28 @@ def _diagonal_log_det(operator: Any, real: bool) -> complex:
         memory(unit).reshape(-1, 6, lanes)[:] = np.eye(6)[column, :, None]
         operator.Mooee.specialized_singlet_callable()(image, unit)
         blocks[..., column] = np.moveaxis(memory(image).reshape(outer, 2, 6, lanes), 3, 1)
+    if traits.is_open:
+        blocks[on_boundary(fields.grid, fields.sites)] = np.eye(6)
     signs, logs = np.linalg.slogdet(blocks)
     local = [logs.sum(), np.angle(signs).sum(), np.sum(signs.real < 0)]
     size, phase, negative = fields.total(np.array(local, float))
     if not np.isfinite(size):
         raise SpectrumError("the clover term is singular")
-    return complex(size, np.pi * (negative % 2) if real else phase)
+    if traits.real:
+        return complex(size, np.pi * (negative % 2))
+    return complex(size, -phase if traits.dagger else phase)
+
+
+class _HermitianWilson(Matrix):
+    """γ5 times one of GPT's operators, times a factor."""
+
+    def __init__(self, operator: Any, factor: float, is_open: bool) -> None:
+        self.fields = Fermions(operator.F_grid, g.none, is_open)
+        self.rounding = self.fields.precision.roundoff
+        self._operator, self._factor = operator, factor
+
+    def apply(self, out: Any, field: Any) -> None:
+        out @= g.gamma[5] * g(self._operator * field) * self._factor
 
 
 class LatticeWilson(MassiveOperator):
@@ -53,26 +70,26 @@ class LatticeWilson(MassiveOperator):
         self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
     ) -> None:
         """`original` is the user's operator, if it is there to be compared with."""
-        check_links(U)
+        links_are_open = check_links(U)
         if not checks.real_number("the mass", params["mass"]) > -4:
             kappa = 0.5 / (params["mass"] + 4) if params["mass"] != -4 else np.inf
             raise InputError(f"kappa must be positive and finite, not {kappa:g}")
-        for phase in params["boundary_phases"]:
-            checks.complex_number("a boundary phase", phase)
-        if name == "wilson_clover" and params["boundary_phases"][3] == 0:
-            raise InputError(
-                "open boundaries are not supported: GPT's operator is then singular, since it sets "
-                "the first and the last time slice to zero"
-            )
+        phases = boundaries.checked_phases(params["boundary_phases"])
+        # To GPT's twisted-mass operator a phase of 0 is only a factor, and all slices have quarks.
+        opened = name == "wilson_clover" and phases[3] == 0
+        dims = U[0].grid.fdimensions
+        boundaries.require_consistent(opened, links_are_open, params.get("cF", 1), dims)
+        self._traits = Traits(dagger, not params.get("mu"), opened)
         self._name, self.params, self._dagger, self._original = name, params, dagger, original
         self._precision = Precision(np.dtype(U[0].grid.precision.complex_dtype))
         self.U = g.convert(list(U), g.double)
         self.grid = self.U[0].grid
         self.ranks = GridRanks(self.grid)
-        self._size, self._form = 12 * int(self.grid.gsites), Form.FULL
+        self._size = 12 * int(np.prod(dims[:3])) * (dims[3] - 2 * opened)
+        self._form = Form.FULL
         self.description = (
             f"a GPT Wilson operator on {'x'.join(map(str, self.grid.fdimensions))} "
-            f"with ranks {self.grid.mpi}"
+            f"with {'open boundaries and ' * opened}ranks {self.grid.mpi}"
         )
 
     def on(self, U: Sequence[Any]) -> "LatticeWilson":
@@ -94,26 +111,28 @@ class LatticeWilson(MassiveOperator):
         return make(g.convert(self.U, PRECISIONS[precision]), params | {"mass": mass})
 
     @property
-    def G5M(self) -> Any:
+    def G5M(self) -> Matrix:
         """γ5 times the operator times 2κ."""
         mass = self.params["mass"]
         operator = self._make(mass, Precision.DOUBLE)
-
-        def multiply(dst: Any, src: Any) -> None:
-            dst @= g.gamma[5] * g(operator * src) * (1 / (mass + 4))
-
-        return g.matrix_operator(multiply, vector_space=operator.vector_space)
+        return _HermitianWilson(operator, 1 / (mass + 4), self._traits.is_open)
 
     def _compare(self, grid: Any, action: Callable[[Any], Any]) -> None:
         """Check that the user's operator, undaggered, does to a vector on `grid` what this does."""
         if self._original is None:
             return
-        theirs, vector = (g.vspincolor(self._original.F_grid) for _ in range(2))
-        vector[:] = 1
-        (self._original.adj_mat if self._dagger else self._original.mat)(theirs, vector)
+
+        def ones(grid: Any) -> Any:
+            fields = Fermions(grid, g.none, self._traits.is_open)
+            vector = fields.new(1)
+            vector[:] = 1
+            fields.confine(vector)
+            return vector
+
+        theirs = g.vspincolor(self._original.F_grid)
+        (self._original.adj_mat if self._dagger else self._original.mat)(theirs, ones(theirs.grid))
         theirs = g.convert(theirs, grid.precision)
-        vector = g.lattice(theirs)
-        vector[:] = 1
+        vector = ones(theirs.grid)
         ours = g(action(vector))
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
             raise InputError(
@@ -128,10 +147,12 @@ class LatticeWilson(MassiveOperator):
         for mu, (link, phase) in enumerate(zip(self.U, params["boundary_phases"], strict=True)):
             last, factor = self.grid.fdimensions[mu] - 1, ratio if mu < 3 else 1.0
             if phase != 1 or factor != 1:
-                factors = np.r_[np.ones(last), phase] * factor
-                link = g(site_field(self.grid, lambda x, f=factors, mu=mu: f[x[mu]]) * link)  # type: ignore[misc]
+                link = scaled_by_slice(link, mu, np.r_[np.ones(last), phase] * factor)
+            if self._traits.is_open:  # no link may touch the first or the last slice
+                inside = np.r_[0, np.ones(self.grid.fdimensions[3] - 3), mu < 3, 0]
+                link = scaled_by_slice(link, 3, inside)
             links.append(link)
-        hopping = PlainHopping(links, self._form, self._dagger)
+        hopping = PlainHopping(links, self._form, self._traits)
         if self._original is not None:
             # Compare in the precision that the run is likely to use, so that one kernel serves.
             likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
@@ -150,20 +171,14 @@ class LatticeWilson(MassiveOperator):
         if self._original is not None:
             own = build(self.params["mass"], Precision.DOUBLE)
             self._compare(own.F_grid, lambda v: own * v)
-        found, real = [], not self.params.get("mu")
-        for mass in masses:
-            constant = _diagonal_log_det(build(mass, Precision.DOUBLE), real)
-            hopping = DividedHopping(
-                self.grid, partial(build, mass), self._form, self._dagger, real
+        return [
+            (
+                DividedHopping(self.grid, partial(build, mass), self._form, self._traits),
+                (-1.0) ** self._form.steps,
+                _diagonal_log_det(build(mass, Precision.DOUBLE), self._traits),
             )
-            found.append(
-                (
-                    hopping,
-                    (-1.0) ** self._form.steps,
-                    np.conj(constant) if self._dagger else constant,
-                )
-            )
-        return found
+            for mass in masses
+        ]
 
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         masses = self.masses(kappas)
@@ -175,7 +190,8 @@ class LatticeWilson(MassiveOperator):
 
     @property
     def is_plain(self) -> bool:
-        return not any(self.params.get(name) for name in ("csw_r", "csw_t", "mu"))
+        terms = any(self.params.get(name) for name in ("csw_r", "csw_t", "mu"))
+        return not terms and self.params.get("cF", 1) == 1
 
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
         values = [0.5 / kappa - 4 for kappa in kappas] if kappas else [self.params["mass"]]
@@ -201,8 +217,7 @@ class LatticeWilson(MassiveOperator):
                 user._compare(operator.F_grid, lambda v, shift=shift: g(operator * v) + shift * v)
             return operator
 
-        real = not self.params.get("mu")
-        return LatticeBlockHopping(self.grid, build, self._dagger, real, self._precision)
+        return LatticeBlockHopping(self.grid, build, self._traits, self._precision)
 
 
 def recognise(operator: Any) -> LatticeWilson | None:
@@ -218,12 +233,24 @@ def recognise(operator: Any) -> LatticeWilson | None:
     return LatticeWilson(name, operator.U, params, operator.daggered, operator if awake else None)
 
 
-def wilson(U: Sequence[Any], kappa: float, csw: float = 0.0, mu: float = 0.0) -> LatticeWilson:
-    """GPT's operator for these values, antiperiodic in time, without the cost of making it."""
-    params = {"mass": 0.5 / checks.positive("kappa", kappa) - 4, "boundary_phases": [1, 1, 1, -1]}
+def wilson(
+    U: Sequence[Any],
+    kappa: float,
+    boundary_phases: Sequence[complex] | None = None,
+    csw: float = 0.0,
+    mu: float = 0.0,
+    cF: float = 1.0,
+) -> LatticeWilson:
+    """GPT's operator for the arguments of `gpt_pz.wilson`, without the cost of making it."""
+    phases = list(boundary_phases or boundaries.usual_phases(is_open(U)))
+    params = {"mass": 0.5 / checks.positive("kappa", kappa) - 4, "boundary_phases": phases}
     csw, mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
-    if csw and mu:
-        raise InputError("GPT has no operator with both csw and mu; the NumPy backend has")
-    if mu:
-        return LatticeWilson("wilson_twisted_mass", U, params | {"mu": mu})
-    return LatticeWilson("wilson_clover", U, params | _CLOVER | {"csw_r": csw, "csw_t": csw})
+    if not mu:
+        clover = {"csw_r": csw, "csw_t": csw, "cF": cF}
+        return LatticeWilson("wilson_clover", U, params | _CLOVER | clover)
+    if csw or phases[3] == 0 or cF != 1:
+        raise InputError(
+            f"GPT has no operator with both {'csw' if csw else 'open boundaries'} and mu; "
+            "the NumPy backend has"
+        )
+    return LatticeWilson("wilson_twisted_mass", U, params | {"mu": mu})

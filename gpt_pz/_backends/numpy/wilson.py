@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
-from ..._su3 import check_links
+from ..._su3 import check_links, check_shape, is_open
+from .. import boundaries
 from ..dirac import GAMMA5
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
 from .hopping import Kernels, WilsonBlockHopping, WilsonHopping
@@ -23,16 +24,10 @@ class Wilson(MassiveOperator, LinearOperator):
     backend = "numpy"
 
     def __init__(
-        self, U: Any, kappa: float, boundary_phases: Sequence[complex], csw: float, mu: float
+        self, U: Any, kappa: float, boundary_phases: Any, csw: float, mu: float, cF: float
     ) -> None:
         self._kappa = checks.positive("kappa", kappa)
         self._csw, self._mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
-        phases = checks.sequence("boundary_phases", boundary_phases)
-        if len(phases) != 4:
-            raise InputError(f"boundary_phases needs one phase for each of x, y, z, t: {phases}")
-        phases = [checks.complex_number("a boundary phase", phase) for phase in phases]
-        if phases[3] == 0:
-            raise InputError("open boundaries (a time phase of 0) are not supported")
         try:
             links = np.array(U, dtype=complex)
         except (TypeError, ValueError):
@@ -40,14 +35,33 @@ class Wilson(MassiveOperator, LinearOperator):
                 f"the links must be an array U[mu, x, y, z, t, a, b], not {type(U).__name__}; "
                 "read a file with pz.load"
             ) from None
-        check_links(links)
+        check_shape(links.shape)
+        if boundary_phases is None:
+            boundary_phases = boundaries.usual_phases(is_open(links))
+        phases = boundaries.checked_phases(boundary_phases)
+        self._open, self._cF = phases[3] == 0, cF
+        check_links(links, open_end=is_open(links))
+        boundaries.require_consistent(self._open, is_open(links), cF, links.shape[1:5])
+        shape = "x".join(map(str, links.shape[1:5])) + " with open boundaries" * self._open
+        self.description = f"a NumPy Wilson operator on {shape}"
         self._clover = self._csw * clover_term(links) if self._csw else None
+        if self._open:
+            links = self._interior(links)
         for direction, phase in enumerate(phases):
             np.moveaxis(links[direction], direction, 0)[-1] *= phase
         self._kernels = Kernels(links)
         self._dims, self._form = links.shape[1:5], Form.FULL
-        self.description = f"a NumPy Wilson operator on {'x'.join(map(str, self._dims))}"
         LinearOperator.__init__(self, complex, (12 * int(np.prod(self._dims)),) * 2)
+
+    def _interior(self, links: np.ndarray) -> np.ndarray:
+        """Cut the links and the clover term down to the slices of the quarks, and add cF's term."""
+        dims = links.shape[1:5]
+        if self._clover is not None or self._cF != 1:
+            term = np.zeros((*dims, 12, 12)) if self._clover is None else self._clover
+            term = term.reshape(*dims, 12, 12)[:, :, :, 1:-1]
+            term[:, :, :, [0, -1]] += (self._cF - 1) * np.eye(12)
+            self._clover = term.reshape(-1, 12, 12)
+        return links[:, :, :, :, 1:-1].copy()
 
     def _diagonal(self, kappa: float) -> np.ndarray:
         """The site-diagonal part, as [site, 12, 12]."""
@@ -82,7 +96,7 @@ class Wilson(MassiveOperator, LinearOperator):
 
     @property
     def is_plain(self) -> bool:
-        return not (self._csw or self._mu)
+        return self._clover is None and not self._mu
 
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
         size = self.shape[0]
@@ -91,7 +105,7 @@ class Wilson(MassiveOperator, LinearOperator):
     def differs_in_mass_only(self, other: Operator) -> bool:
         return (
             isinstance(other, Wilson)
-            and (self._csw, self._mu) == (other._csw, other._mu)
+            and (self._csw, self._mu, self._cF) == (other._csw, other._mu, other._cF)
             and np.array_equal(self._kernels.links, other._kernels.links)
             and (self._clover is None or np.array_equal(self._clover, other._clover))  # type: ignore[arg-type]
         )
@@ -149,13 +163,18 @@ class Wilson(MassiveOperator, LinearOperator):
 def wilson(
     U: np.ndarray,
     kappa: float,
-    boundary_phases: Sequence[complex] = (1, 1, 1, -1),
+    boundary_phases: Sequence[complex] | None = None,
     csw: float = 0.0,
     mu: float = 0.0,
+    cF: float = 1.0,
 ) -> Wilson:
     """The Wilson matrix M = 1 - κD on a copy of the links U[mu, x, y, z, t, a, b].
 
     With `csw` or `mu` it is 2κ times GPT's `wilson_clover` or `wilson_twisted_mass`.
     It is a SciPy `LinearOperator`, and also has `toarray()` and `G5M`.
+
+    `boundary_phases` is (1, 1, 1, -1) by default, or (1, 1, 1, 0) if the last links in time are 0.
+    That 0 means open boundaries: M then has only the rows of the time slices 1 to T - 2, and `cF`
+    is the improvement coefficient on the outer two.
     """
-    return Wilson(U, kappa, boundary_phases, csw, mu)
+    return Wilson(U, kappa, boundary_phases, csw, mu, cF)

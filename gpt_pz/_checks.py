@@ -38,6 +38,12 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"unknown {name} {value!r}; {nearest(str(value), known)}")
+    return value
+
+
 def known_options(given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:

@@ -326,6 +326,17 @@ class MassiveOperator(Operator):
         It also stands in for `others`, which differ in mass only and may have to be checked.
         """
 
+    @abstractmethod
+    def dirac(self, mass: float, even_odd: bool) -> Hopping:
+        """With the whole operator D at this mass in the place of A, for twisted-mass weights.
+
+        With `even_odd` it is d_e - H_eo d_o⁻¹ H_oe, on the even sites of the whole lattice.
+        """
+
+    @property
+    @abstractmethod
+    def has_twisted_mass(self) -> bool: ...
+
     @property
     @abstractmethod
     def is_plain(self) -> bool:

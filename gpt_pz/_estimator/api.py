@@ -16,6 +16,7 @@ from .result import Result
 from .run import tasks
 from .run.question import Operators
 from .run.tasks import Timer
+from .twisted.factors import DEFAULT_KIND, KINDS, Twist
 from .weight import Weight
 
 
@@ -158,3 +159,23 @@ class pade_z2:
             )
         table = [[checks.real_number("an exponent", n) for n in row] for row in rows]
         return self._weights(Operators([M], kappas), np.eye(len(kappas)), table)
+
+    @checks.naming_typos
+    def twisted_mass_weight(self, M: Any, mu: float, kind: str = DEFAULT_KIND) -> Weight:
+        """The weight that takes openQCD's twisted mass `mu` out of an ensemble, without bias.
+
+        With D = M / 2κ and X = D† D, "rwtm1" is det X / (X + μ²), and "rwtm2" is
+        det X (X + 2μ²) / (X + μ²)². In "rwtm1_eo" and "rwtm2_eo", D is its Schur complement on the
+        even sites. `error` is the relative error of the weight.
+        """
+        return self.twisted_mass_weights(M, [mu], kind)[0]
+
+    @checks.naming_typos
+    def twisted_mass_weights(
+        self, M: Any, mus: Sequence[float], kind: str = DEFAULT_KIND, kappa: float | None = None
+    ) -> list[Weight]:
+        """`twisted_mass_weight` for each of `mus`, in one run. A `kappa` replaces that of M."""
+        values = [checks.positive("mu", mu) for mu in checks.sequence("mus", mus)]
+        twist, unit = Twist(checks.choice("kind", kind, KINDS), values), np.eye(len(values))
+        kappas = None if kappa is None else _kappas([kappa])
+        return self._weights(Operators([M], kappas, twist), unit, unit)

@@ -1,7 +1,7 @@
 """The options of the estimator, their defaults and their checks."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Number
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .. import _checks as checks
 from .._backends.protocol import Hopping
-from .._errors import InputError, nearest
+from .._errors import InputError
 from .logarithm.pade import PadeLog
 from .logarithm.sample import Settings
 from .methods import METHODS, Method
@@ -25,11 +25,6 @@ _HOPS_PER_NOISE = 12
 """About the mean depth of a noise, with levels."""
 _LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 _MATRIX = "matrix"
-
-
-def _choice(name: str, value: Any, known: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise InputError(f"unknown {name} {value!r}; {nearest(str(value), known)}")
 
 
 def checked_seed(seed: Any) -> int | str:
@@ -123,7 +118,7 @@ class Options:
             if values[name] is not None:
                 values[name] = check(name, values[name])
         for name, known in (("method", METHODS), ("noise", KINDS), ("precision", PRECISIONS)):
-            _choice(name, values[name], known)
+            checks.choice(name, values[name], known)
         if values["error"] is None and values["noises"] is None:
             values["error"] = DEFAULT_ERROR
         options = cls(**values | {"method": METHODS[values["method"]]})

@@ -32,7 +32,7 @@ def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> Fermions:
 
 
 class _HoppingMatrix(Matrix):
-    """The `factors` of a GPT operator, applied in turn, once for each step of the form."""
+    """The `factors` of a GPT operator, applied in turn."""
 
     def __init__(
         self, operator: Any, form: Form, factors: list, dagger: bool, is_open: bool
@@ -41,7 +41,6 @@ class _HoppingMatrix(Matrix):
         self.fields = _fermions(operator, g.even if form is Form.EVEN_ODD else g.none, is_open)
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
-        factors = factors * form.steps
         forward = [factor.specialized_singlet_callable() for factor in factors]
         backward = [factor.adj().specialized_singlet_callable() for factor in reversed(factors)]
         self._forward, self._backward = (backward, forward) if dagger else (forward, backward)
@@ -80,7 +79,9 @@ class _LatticeHopping(Hopping):
         operator = self._build(precision)
         factors = [operator.Meooe if self.form is Form.EVEN_ODD else operator.Dhop]
         factors += [operator.Mooee.inv()] * (self.links is None)
-        return _HoppingMatrix(operator, self.form, factors, self._dagger, self._open)
+        return _HoppingMatrix(
+            operator, self.form, factors * self.form.steps, self._dagger, self._open
+        )
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         if precision not in self._matrices:
@@ -93,6 +94,32 @@ class _LatticeHopping(Hopping):
 
 class DividedHopping(_LatticeHopping):
     """Mooee⁻¹ Dhop of a clover or twisted-mass operator, so that M = Mooee (1 + A)."""
+
+
+class _Complement(_HoppingMatrix):
+    """d_e - H_eo d_o⁻¹ H_oe, for a Hermitian d."""
+
+    def __init__(self, operator: Any, is_open: bool) -> None:
+        factors = [operator.Meooe, operator.Mooee.inv(), operator.Meooe]
+        super().__init__(operator, Form.EVEN_ODD, factors, False, is_open)
+        self._diagonal = operator.Mooee.specialized_singlet_callable()
+
+    def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
+        super()._chain(calls, out, field)
+        self._diagonal(self._between, field)
+        g.axpy(out, -1.0, out, self._between)
+
+
+class WholeOperator(_LatticeHopping):
+    """One of GPT's operators in the place of A, or in the even-odd form its Schur complement."""
+
+    def _new_matrix(self, precision: Precision) -> Matrix:
+        operator = self._build(precision)
+        if self.form is Form.EVEN_ODD:
+            return _Complement(operator, self._open)
+        # The operator's own adj() would make a second operator.
+        whole = g.matrix_operator(mat=operator.mat, adj_mat=operator.adj_mat)
+        return _HoppingMatrix(operator, self.form, [whole], False, self._open)
 
 
 class _Blocks(Blocks):
@@ -128,7 +155,7 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
         # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
         operator = self._build(precision)
         factors = [f.adj() if self._dagger else f for f in (operator.Meooe, operator.Mooee.inv())]
-        return _HoppingMatrix(operator, self.form, factors, False, self._open)
+        return _HoppingMatrix(operator, self.form, factors * 2, False, self._open)
 
     def blocks(self, precision: Precision) -> Blocks:
         return _Blocks(self._build(precision), self._dagger, self._open)

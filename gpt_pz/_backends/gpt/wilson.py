@@ -17,7 +17,7 @@ from ..._errors import InputError, SpectrumError
 from .. import boundaries
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
 from .fields import PRECISIONS, Fermions, g, memory, on_boundary
-from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits
+from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits, WholeOperator
 from .links import check_links, is_open, moved, scaled_by_slice
 from .ranks import GridRanks
 from .threads import one_blas_thread
@@ -209,15 +209,25 @@ class LatticeWilson(MassiveOperator):
             and not any(g.norm2(a - moved(b, a)) for a, b in zip(self.U, other.U, strict=True))
         )
 
-    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:
-        def build(precision: Precision) -> Any:
-            operator = self._make(mass, precision)
-            for user in (self, *others):
-                shift = user.params["mass"] - mass
-                user._compare(operator.F_grid, lambda v, shift=shift: g(operator * v) + shift * v)
-            return operator
+    def _checked(self, mass: float, others: Sequence[Any], precision: Precision) -> Any:
+        """GPT's operator at this mass, once it is seen to act as the users' do but for that."""
+        operator = self._make(mass, precision)
+        for user in (self, *others):
+            shift = user.params["mass"] - mass
+            user._compare(operator.F_grid, lambda v, shift=shift: g(operator * v) + shift * v)
+        return operator
 
+    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:
+        build = partial(self._checked, mass, others)
         return LatticeBlockHopping(self.grid, build, self._traits, self._precision)
+
+    def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
+        form = Form.EVEN_ODD if even_odd else Form.FULL
+        return WholeOperator(self.grid, partial(self._checked, mass, ()), form, self._traits)
+
+    @property
+    def has_twisted_mass(self) -> bool:
+        return bool(self.params.get("mu"))
 
 
 def recognise(operator: Any) -> LatticeWilson | None:

@@ -16,6 +16,7 @@ from ..dirac import GAMMA5
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
 from .hopping import Kernels, WilsonBlockHopping, WilsonHopping
 from .links import clover_term, dagger
+from .whole import WholeOperator
 
 
 class Wilson(MassiveOperator, LinearOperator):
@@ -119,6 +120,20 @@ class Wilson(MassiveOperator, LinearOperator):
         except np.linalg.LinAlgError:
             return None
         return WilsonBlockHopping(self._kernels, inverse, real=not self._mu)
+
+    def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
+        if even_odd and any(extent % 2 for extent in self._dims):
+            raise InputError("the even-odd kinds of weight need a lattice with even extents")
+        kappa = 0.5 / (mass + 4)
+        diagonal = self._diagonal(kappa) / (2 * kappa)
+        if even_odd and not np.linalg.det(diagonal).all():
+            raise SpectrumError(f"the clover term is singular at kappa = {kappa}")
+        # With open boundaries the first slice here is slice 1, so the parities are swapped.
+        return WholeOperator(self._kernels, diagonal, int(self._open) if even_odd else 2)
+
+    @property
+    def has_twisted_mass(self) -> bool:
+        return bool(self._mu)
 
     def _multiply(self, vectors: np.ndarray, adjoint: bool) -> np.ndarray:
         vectors = np.ascontiguousarray(vectors, complex)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._backends.protocol import Precision
 from ..deflation.modes import Recipe
 from ..logarithm.pade import PadeLog
-from ..logarithm.pilot import ModulusPilot, PadePilot, Pilot
+from ..logarithm.pilot import ModulusPilot, PadePilot
 from ..logarithm.sample import Accuracy
 from ..masses.curvature import Curvature
 from ..masses.pilot import MassPilot
@@ -19,14 +19,15 @@ from ..options import DEFAULT_MAX_MODES, Goal
 from ..solvers.fallback import Algorithm
 from ..solvers.sketch import Sketch
 from ..subtraction.scheme import Request
-from .state import Draw, Job, State
+from ..twisted.survey import TwistedPilot
+from .state import AnyPilot, Draw, Job, State
 
 VERSION = 2
 """Version 1 lacks the keys that are read with `get` here, and is otherwise the same."""
 
 
 def _stored_record(record: Any) -> dict[str, Any] | None:
-    """A sketch, a recipe, a curvature or a pilot of masses, with a key for each of its fields."""
+    """A sketch, a recipe, a curvature or a pilot of a weight, with a key for each of its fields."""
     if record is None:
         return None
     values = {field.name: getattr(record, field.name) for field in fields(record)}
@@ -63,8 +64,8 @@ def _restored_mass_pilot(stored: dict[str, Any]) -> MassPilot:
     )
 
 
-def _stored_pilot(pilot: Pilot | MassPilot) -> dict[str, Any] | None:
-    if isinstance(pilot, MassPilot):
+def _stored_pilot(pilot: AnyPilot) -> dict[str, Any] | None:
+    if isinstance(pilot, MassPilot | TwistedPilot):
         return _stored_record(pilot)
     common = {"inverse": pilot.inverse, "hops": pilot.hops}
     if isinstance(pilot, ModulusPilot):
@@ -81,7 +82,9 @@ def _stored_pilot(pilot: Pilot | MassPilot) -> dict[str, Any] | None:
     }
 
 
-def _restored_pilot(stored: dict[str, Any]) -> Pilot | MassPilot:
+def _restored_pilot(stored: dict[str, Any]) -> AnyPilot:
+    if "sensitivities" in stored:
+        return TwistedPilot(**stored | {"precision": Precision[stored["precision"].upper()]})
     if "curvature" in stored:
         return _restored_mass_pilot(stored)
     common = stored["inverse"], stored["hops"]

@@ -1,4 +1,4 @@
-"""What the user asked for, and the two problems that it may be turned into."""
+"""What the user asked for, and the problems that it may be turned into."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,6 +12,7 @@ from ..._errors import InputError
 from ..masses.ratios import mass_problem
 from ..options import Options
 from ..problem import Problem
+from ..twisted.factors import Twist, twisted_problem
 
 
 class Operators(NamedTuple):
@@ -20,6 +21,8 @@ class Operators(NamedTuple):
     matrices: Sequence[Any]
     kappas: Sequence[float] | None = None
     """None leaves each matrix its own."""
+    twist: Twist | None = None
+    """With it, the determinants are instead the twisted-mass factors of the one matrix."""
 
 
 class Question:
@@ -37,15 +40,27 @@ class Question:
     ) -> None:
         self._operators, self._kappas = as_operators(list(operators.matrices)), operators.kappas
         self._bases, self._exponents, self._options = bases, exponents, options
-        self._made: list[Problem] = []
+        self._twist, self._made = operators.twist, list[Problem]()
         self.ranks, self.running = self._operators[0].ranks, self._operators[0].running
         if options.inverter is not None and self._operators[0].backend != "gpt":
             raise InputError("inverter is a solver of GPT's, so it needs GPT's operators")
 
     @property
     def hops(self) -> float:
-        """What has been spent on either problem."""
+        """What has been spent on any of its problems."""
         return sum(problem.hops for problem in self._made)
+
+    @cached_property
+    def twisted(self) -> Problem | None:
+        """With the factors of twisted-mass weights, if those are asked for. No other will do."""
+        if not self._twist:
+            return None
+        if not self._options.expands_in_mass:
+            raise InputError(
+                "a twisted-mass weight needs method='auto' without subtract, order or z0"
+            )
+        self._made.append(twisted_problem(self._operators[0], self._kappas, self._twist))
+        return self._made[-1]
 
     @cached_property
     def each_determinant(self) -> Problem:

@@ -15,7 +15,7 @@ from ..logarithm import light
 from ..logarithm.pade_sample import PadeZ2
 from ..logarithm.pilot import PadePilot, Pilot
 from ..logarithm.sample import Accuracy, Settings
-from ..masses import survey
+from ..masses import survey as masses
 from ..masses.curvature import NotNearby
 from ..masses.levels import MassExpansion, MassSampler
 from ..masses.pilot import MassPilot
@@ -34,8 +34,10 @@ from ..subtraction.multilevel.logarithms import LogExpansion, LogSampler
 from ..subtraction.multilevel.planner import LevelPlanner
 from ..subtraction.multilevel.statistics import LevelStatistics
 from ..subtraction.scheme import Sampler, Scheme
+from ..twisted.sample import TwistedExpansion, TwistedSampler
+from ..twisted.survey import Survey, TwistedPilot
 from .question import Question
-from .state import State
+from .state import AnyPilot, State
 
 _SINGLE_SITES_WITH_LEVELS, _SINGLE_SITES_WITHOUT = 128, 2048
 """On fewer sites, Python's overhead leaves single precision no gain."""
@@ -155,14 +157,33 @@ def _for_masses(
     return _setup(problem, scheme, samples, options, fields, modes)
 
 
-def _new_state(
-    pilots: Sequence[Pilot | MassPilot], precision: Precision, options: Options
-) -> State:
+def _for_twist(problem: Problem, options: Options, survey: Survey, pilot: TwistedPilot) -> Setup:
+    [family] = problem.families
+    fields = family.matrix(pilot.precision).fields
+    sampler = TwistedSampler(family, options, pilot, survey.modes(pilot))
+    scheme = _with_levels(TwistedExpansion(problem, pilot), sampler, options, fields)
+    return _setup(problem, scheme, [sampler], options, fields, pilot.count)
+
+
+def _start_twisted(problem: Problem, options: Options, precision: Precision) -> tuple[Setup, State]:
+    survey = Survey(problem.families[0], options, precision)
+    try:
+        pilot = survey.pilot()
+    except SpectrumError:
+        if precision is Precision.DOUBLE:
+            raise
+        return _start_twisted(problem, options, Precision.DOUBLE)
+    return _for_twist(problem, options, survey, pilot), _new_state([pilot], precision, options)
+
+
+def _new_state(pilots: Sequence[AnyPilot], precision: Precision, options: Options) -> State:
     return State(pilots, Accuracy(precision), options.goal, [{} for _ in pilots])
 
 
 def start(question: Question, options: Options) -> tuple[Setup, State]:
     """Run the pilots, and give a run that has no samples yet."""
+    if problem := question.twisted:
+        return _start_twisted(problem, options, _first_precision(problem, options))
     if question.prefers_masses and (problem := question.nearby_masses):
         precision = _first_precision(problem, options)
         accuracy = Accuracy(precision, tolerance_for(options.error or np.inf, problem))
@@ -175,7 +196,7 @@ def start(question: Question, options: Options) -> tuple[Setup, State]:
                     s.pilot.right.count for s in samples if s.pilot.right
                 )
                 bounded = replace(options, max_modes=left)
-                samples.append(survey.survey(family, problem.columns(family), bounded, accuracy))
+                samples.append(masses.survey(family, problem.columns(family), bounded, accuracy))
             state = _new_state([sample.pilot for sample in samples], precision, options)
             return _for_masses(problem, samples, options, state), state
     precision = _first_precision(question.each_determinant, options)
@@ -186,6 +207,8 @@ def start(question: Question, options: Options) -> tuple[Setup, State]:
 
 def problem_of(question: Question, state: State) -> Problem | None:
     """The problem that a state's pilots were run on, if the question has one of that kind."""
+    if question.twisted:
+        return question.twisted
     if isinstance(state.pilots[0], MassPilot):
         return question.nearby_masses
     return question.each_determinant
@@ -193,10 +216,13 @@ def problem_of(question: Question, state: State) -> Problem | None:
 
 def resume(problem: Problem, options: Options, state: State) -> Setup:
     """The setup of a saved run. Its low modes are made again from their recipes."""
+    if isinstance(first := state.pilots[0], TwistedPilot):
+        survey = Survey(problem.families[0], options, first.precision)
+        return _for_twist(problem, options, survey, first)
     if isinstance(state.pilots[0], MassPilot):
         pairs = zip(problem.families, cast(Sequence[MassPilot], state.pilots), strict=True)
         samples = [
-            survey.restored(f, options, pilot, state.accuracy.precision) for f, pilot in pairs
+            masses.restored(f, options, pilot, state.accuracy.precision) for f, pilot in pairs
         ]
         return _for_masses(problem, samples, options, state)
     pilots = [pilot for pilot in state.pilots if isinstance(pilot, PadePilot)]

@@ -10,6 +10,9 @@ from ..logarithm.sample import Accuracy
 from ..masses.pilot import MassPilot
 from ..options import Goal
 from ..subtraction.scheme import Data, Group, Measurements, Request
+from ..twisted.survey import TwistedPilot
+
+AnyPilot = Pilot | MassPilot | TwistedPilot
 
 
 @dataclass(eq=False)
@@ -50,7 +53,7 @@ class Draw:
 class State:
     """It is all that a checkpoint needs to hold."""
 
-    pilots: Sequence[Pilot | MassPilot]
+    pilots: Sequence[AnyPilot]
     accuracy: Accuracy
     goal: Goal
     """What the unfinished jobs were planned for."""

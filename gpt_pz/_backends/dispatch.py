@@ -16,7 +16,7 @@ def _is_gpt(matrix: Any) -> bool:
 
 def _general(matrix: Any) -> Operator:
     if _is_gpt(matrix):
-        from .gpt.matrix import GeneralOperator
+        from .gpt.general import GeneralOperator
 
         return GeneralOperator(matrix)
     return ArrayOperator(matrix)

@@ -229,14 +229,16 @@ class Hopping(ABC):
     links: Links | None = None
     entries: Any = None
     """A as a NumPy or SciPy array, if its entries are known."""
+    solves: bool = False
+    """Whether each hop is a whole solve by the user's inverter."""
 
     @abstractmethod
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         """A in this precision, which must be double or `fastest`."""
 
-    @abstractmethod
     def adopt(self, matrix: Any) -> Matrix:
         """A matrix of the user's, acting on the double-precision fields."""
+        raise InputError("no matrix can be subtracted from this operator")
 
     def equals(self, other: "Hopping") -> bool:
         return self is other
@@ -251,6 +253,35 @@ class BlockHopping(Hopping):
     def solver(self, inverter: Any) -> Callable[[Field], Field]:
         """(1 - A)⁻¹ on fields of either precision, by a solver of the user's."""
         raise NotImplementedError
+
+
+class Pair(ABC):
+    """Two operators as log(det M1 / det M2) = sign · (constant + Tr log(1 + R M⁻¹ E)).
+
+    M is one of the two. E and R lead from the space in which they differ to that of M, and back.
+    """
+
+    fields: Fields
+    """The space in which they differ, in double precision."""
+    inverted: Matrix
+    """M."""
+    sign: int = 1
+    constant: float = 0.0
+    real: bool = False
+    cancellation: float = 0.0
+    """The rounding error of E, relative to M, if it is computed as a difference."""
+
+    @abstractmethod
+    def extend(self, field: Field) -> Field:
+        """E times a field."""
+
+    @abstractmethod
+    def solve(self, field: Field) -> Field:
+        """What the user's solver makes of M⁻¹ times a field."""
+
+    def restrict(self, field: Field) -> Field:
+        """R times a field."""
+        return field
 
 
 @dataclass(frozen=True)
@@ -283,6 +314,10 @@ class Operator(ABC):
     @abstractmethod
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         """Its own determinant, or one for each kappa."""
+
+    def over(self, other: "Operator", inverter: Any) -> Pair | None:
+        """Its ratio to another by the user's solver, if that is how it is best taken."""
+        return None
 
     def running(self) -> AbstractContextManager:
         """What must hold while a run works on it."""

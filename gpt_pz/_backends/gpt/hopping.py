@@ -7,12 +7,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..._errors import InputError
 from ..protocol import BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
 from .fields import PRECISIONS, Fermions, g
 from .links import LatticeLinks
 from .load import fits
-from .matrix import BlackBox
+from .matrix import BlackBox, inverse_of
 
 _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 """One vector for each grid, however many operators there are on it."""
@@ -163,11 +162,7 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
     def solver(self, inverter: Any) -> Callable[[Any], Any]:
         operator = self._build(self._own)
         operator = operator.adj() if self._dagger else operator
-        inverse = inverter(operator)
-        if not isinstance(inverse, g.matrix_operator):
-            raise InputError(
-                f"inverter(operator) must give a g.matrix_operator, not {type(inverse).__name__}"
-            )
+        inverse = inverse_of(operator, inverter)
         even = Fermions(operator.F_grid_eo, g.even)
 
         def solve(field: Any) -> Any:

@@ -1,17 +1,15 @@
 """Any `g.matrix_operator`, known only by what it does to a vector."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
-from ..general import GeneralHopping, typical_size, without_kappa
-from ..protocol import Determinant, Fields, Matrix, Operator
+from ..protocol import Fields, Matrix
 from .fields import LatticeFields, g
 
 
-def _space(operator: Any) -> tuple[Any, Any, Any]:
+def space_of(operator: Any) -> tuple[Any, Any, Any]:
     """The grid, the type and the checkerboard of the vectors that it maps to their like."""
     left, right = operator.vector_space
     if right.grid is None or right.otype is None:
@@ -40,7 +38,7 @@ class BlackBox(Matrix):
         if isinstance(fields, LatticeFields) and operator.vector_space[1].grid is None:
             grid, otype, checkerboard = fields.grid, fields.otype, fields.checkerboard
         else:
-            grid, otype, checkerboard = _space(operator)
+            grid, otype, checkerboard = space_of(operator)
         self.fields = fields or LatticeFields(grid.converted(g.double), otype, checkerboard)
         if self.fields.size != grid.gsites * np.prod(otype.shape):
             raise InputError("a matrix to subtract acts on other vectors than the operator")
@@ -67,20 +65,11 @@ class BlackBox(Matrix):
         self._multiply(self._adjoint, out, field)
 
 
-class GeneralOperator(Operator):
-    backend = "gpt"
-
-    def __init__(self, operator: Any) -> None:
-        self._matrix = BlackBox(operator)
-        self.ranks = self._matrix.fields.ranks
-        grid, otype, checkerboard = _space(operator)
-        self.description = (
-            f"a GPT operator on {'x'.join(map(str, grid.fdimensions))} with components "
-            f"{otype.shape}, checkerboard {checkerboard.__name__} and ranks {grid.mpi}"
+def inverse_of(operator: Any, inverter: Any) -> Any:
+    """What the user's solver gives for an operator, on that operator's own vectors."""
+    inverse = inverter(operator)
+    if not isinstance(inverse, g.matrix_operator):
+        raise InputError(
+            f"inverter(operator) must give a g.matrix_operator, not {type(inverse).__name__}"
         )
-
-    def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
-        without_kappa(kappas)
-        scale = typical_size(self._matrix)
-        hopping = GeneralHopping("gpt", self._matrix, scale, False, BlackBox)
-        return [Determinant(hopping, 1.0, self._matrix.fields.size * np.log(scale), scale=scale)]
+    return g.matrix_operator(inverse, vector_space=operator.vector_space)

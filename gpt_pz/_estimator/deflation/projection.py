@@ -12,7 +12,6 @@ first has no eigenvalue near its branch cut.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -23,8 +22,6 @@ from ..family import Family
 from ..powers import images
 from ..solvers import linear
 
-_INDEPENDENT = 0.3
-"""A mode is dropped if less than this fraction of its length lies outside those before it."""
 _GAIN = 100
 """About the most by which the deflated inverse lengthens a residual."""
 _SINGULAR = 1e-9
@@ -34,15 +31,20 @@ class PoorModes(SpectrumError):
     """Modes that leave it unclear whether a real determinant is positive."""
 
 
-def orthonormal(fields: Fields, known: Sequence[Field], modes: Sequence[Field]) -> list[Field]:
-    """The orthonormal basis `known`, extended by modes of either precision, which are spoilt."""
+def orthonormal(
+    fields: Fields, known: Sequence[Field], modes: Sequence[Field], least: float = 0.3
+) -> list[Field]:
+    """The orthonormal basis `known`, extended by modes of either precision, which are spoilt.
+
+    A mode is dropped if less than the fraction `least` of its length lies outside those before it.
+    """
     basis = list(known)
     for mode in modes:
         vector = fields.converted(mode)
         before = fields.squares(vector)[0]
         for _ in range(2 * bool(basis)):
             fields.add_span(vector, basis, -fields.overlaps(basis, vector))
-        if (left := fields.squares(vector)[0]) > _INDEPENDENT**2 * before:
+        if (left := fields.squares(vector)[0]) > least**2 * before:
             basis.append(fields.combination((left**-0.5, vector)))
     return basis
 
@@ -78,9 +80,6 @@ class ProjectedHopping(Hopping):
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         return self._matrix(precision)
-
-    def adopt(self, matrix: Any) -> Matrix:
-        return self.whole.hopping.adopt(matrix)
 
     def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         """V† times the vectors."""

@@ -107,4 +107,6 @@ class Bias:
             )
         if solver >= rounding and self._options.tolerance:
             return "the solver stops too early. Lower tolerance, or leave it out"
+        if self._problem.families[0].hopping.solves:
+            return "the inverter stops too early. Lower its eps, on operators in double precision"
         return "that is rounding. Use precision='double' and a double-precision operator"

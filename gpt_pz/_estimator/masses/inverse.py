@@ -13,16 +13,6 @@ from ..solvers import linear
 from ..solvers.fallback import DEFAULT_MAXITER
 from .schur import Schur
 
-_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
-"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
-_INVERTER_CALLS = 3
-"""The user's solver is applied to its own true residual, up to this many times in all."""
-
-
-def relative_residual(size: int) -> float:
-    """That of a full solve, in a space of this dimension."""
-    return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
-
 
 class Inverse:
     """S⁻¹ on whole vectors, with the true residual checked."""
@@ -39,12 +29,10 @@ class Inverse:
     ) -> linear.Solution:
         """The residual is `tighter` times the usual one, unless the user has set it."""
         options, fields = self._options, schur.fields
-        residual = options.tolerance or tighter * relative_residual(fields.size)
+        residual = options.tolerance or tighter * linear.relative_residual(fields.size)
         goals = residual * np.sqrt(fields.squares(source))
         if options.inverter is not None:
-            attempts: list[linear.Attempt] = [lambda b, _: self._users(b)] * _INVERTER_CALLS
-            advice = "The inverter failed; raise its maxiter or lower its eps"
-            return linear.solve(schur.shifted, source, goals, attempts, guess, advice)
+            return linear.by_inverter(schur.shifted, source, goals, self._users, guess)
         attempts = linear.own_attempts(schur.shifted, options.maxiter or DEFAULT_MAXITER)
         if schur.splitting:
             attempts = [schur.splitting.around(attempt) for attempt in attempts]

@@ -14,10 +14,11 @@ from ..logarithm.sample import Accuracy
 from ..noise import Noise
 from ..options import Options
 from ..solvers.krylov import divide
+from ..solvers.linear import relative_residual
 from ..solvers.sketch import LONGEST, Sketch, Sketcher
 from ..subtraction.multilevel.allocation import least_cost
 from .curvature import LARGEST_RADIUS, NotNearby, reach
-from .inverse import Inverse, relative_residual
+from .inverse import Inverse
 from .pilot import MassPilot
 from .ratios import MassRatio
 from .sample import MassSample

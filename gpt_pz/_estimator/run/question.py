@@ -12,6 +12,7 @@ from ..._errors import InputError
 from ..masses.ratios import mass_problem
 from ..options import Options
 from ..problem import Problem
+from ..quotient import quotient_problem
 from ..twisted.factors import Twist, twisted_problem
 
 
@@ -64,8 +65,16 @@ class Question:
 
     @cached_property
     def each_determinant(self) -> Problem:
-        """With Tr log(1 - x A) for each determinant. This serves any question."""
+        """With Tr log(1 - x A) for each determinant, or for a quotient by the user's solver."""
         options, determinants = self._options, []
+        first, *others = self._operators
+        if (
+            options.inverter is not None
+            and others
+            and (pair := first.over(others[0], options.inverter))
+        ):
+            self._made.append(quotient_problem(pair, self._exponents, options))
+            return self._made[-1]
         for operator in self._operators:
             if options.multilevel:
                 operator = operator.even_odd()

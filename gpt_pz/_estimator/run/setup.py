@@ -23,7 +23,9 @@ from ..masses.sample import MassSample
 from ..noise import Noise
 from ..options import Options
 from ..problem import Problem
+from ..quotient import QuotientSampler
 from ..solvers.fallback import Algorithm
+from ..solvers.krylov import WINDOW
 from ..solvers.polynomials import Polynomials
 from ..subtraction.fitted.control_variates import ControlVariates
 from ..subtraction.fitted.planner import FitPlanner
@@ -69,6 +71,8 @@ def _first_precision(problem: Problem, options: Options) -> Precision:
 def _pilot(family: Family, options: Options, settings: Settings, precision: Precision) -> Pilot:
     pilot = options.method.logarithm(family, settings, precision).pilot
     if options.multilevel and pilot.solver is Algorithm.ARNOLDI:
+        if family.hopping.solves and len(pilot.recurrence) <= WINDOW:
+            return replace(pilot, stable=True)  # so few steps are not worth as many solves again
         matrix, noise = family.matrix(precision), Noise(options.seed, "pilot")
         return replace(pilot, stable=Polynomials(pilot.recurrence).is_stable(matrix, noise))
     return pilot
@@ -134,7 +138,10 @@ def _for_logarithms(problem: Problem, options: Options, state: State) -> Setup:
     if all(isinstance(p, PadePilot) and (p.stable or p.sketch) for p in state.pilots):
         pade = cast(Sequence[PadeZ2], logarithms)
         expansion = LogExpansion(problem, pade, fields.size)
-        scheme = _with_levels(expansion, LogSampler(pade, expansion.bases, fields), options, fields)
+        sampler = LogSampler(pade, expansion.bases, fields)
+        if problem.families[0].hopping.solves:
+            sampler = QuotientSampler(pade[0], expansion, fields)
+        scheme = _with_levels(expansion, sampler, options, fields)
     else:
         controls = ControlVariates(problem.families, options)
         statistics = FitStatistics(problem, logarithms, controls)

@@ -12,10 +12,18 @@ from .krylov import divide, require_finite
 Attempt = Callable[[Field, np.ndarray], Field]
 """From sources and the norms of the residuals that are wanted, to solutions that may be poor."""
 
+_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
+"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
+_INVERTER_CALLS = 3
 _PATIENCE = 300
 """BiCGStab is given up when so many iterations have not halved its residual."""
 _ATTAINABLE = 8
 """No residual is asked to be below this many roundoffs of its solution."""
+
+
+def relative_residual(size: int) -> float:
+    """That of a full solve, in a space of this dimension."""
+    return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
 
 
 def bicgstab(matrix: Matrix, maxiter: int) -> Attempt:
@@ -85,6 +93,19 @@ def own_attempts(matrix: Matrix, maxiter: int) -> list[Attempt]:
 class Solution(NamedTuple):
     vectors: Field
     residuals: Field
+
+
+def by_inverter(
+    matrix: Matrix,
+    source: Field,
+    goals: np.ndarray,
+    inverter: Callable[[Field], Field],
+    guess: Field = None,
+) -> Solution:
+    """`solve` by the user's solver, which is applied to its own true residual if need be."""
+    attempts: list[Attempt] = [lambda residual, _: inverter(residual)] * _INVERTER_CALLS
+    advice = "The inverter failed; raise its maxiter or lower its eps"
+    return solve(matrix, source, goals, attempts, guess, advice)
 
 
 def solve(

@@ -41,7 +41,8 @@ class LevelPlanner(Planner):
     def first_round(self) -> list[Request]:
         expansion, families = self._expansion, len(self._expansion.problem.families)
         exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * families)[-1]
-        total = min(_FIRST_ROUND, self._goal.noises or _FIRST_ROUND)
+        usual = _FIRST_ROUND // (2 if expansion.problem.families[0].hopping.solves else 1)
+        total = min(usual, self._goal.noises or usual)
         forecast = expansion.forecast(np.eye(self._outputs.shape[1]))
         if expansion.orthonormal:
             # The sequence is long, so the noises thin out with depth as the forecast says.

@@ -1,0 +1,111 @@
+"""Ratios by the user's solver: domain-wall masses, and any other pair, against dense matrices."""
+
+import numpy as np
+import pytest
+from dense import TINY, agrees, weighs
+
+import gpt_pz as pz
+from gpt_pz import reference
+
+
+def mobius(g, U, **params):
+    usual = {"M5": 1.4, "b": 1.5, "c": 0.5, "Ls": 4, "boundary_phases": [1, 1, 1, -1]}
+    return g.qcd.fermion.mobius(U, usual | params)
+
+
+def solver(g, eps=1e-7, maxiter=1000):
+    inv = g.algorithms.inverter
+    cg = inv.cg(eps=eps, maxiter=maxiter)
+    return inv.preconditioned(g.qcd.fermion.preconditioner.eo2_ne(), cg)
+
+
+@pytest.fixture(scope="module")
+def U(on):
+    return on.gauge_field(dims=TINY)
+
+
+def dense_ratio(on, first, second):
+    one, other = (reference.exact_log_det(on.to_dense(w)) for w in (first, second))
+    return one - other
+
+
+@pytest.fixture(scope="module")
+def masses(g, on, U):
+    light, heavy = mobius(g, U, mass=0.08), mobius(g, U, mass=0.1)
+    return light, heavy, dense_ratio(on, light, heavy)
+
+
+def test_mobius_masses(g, masses):
+    light, heavy, exact = masses
+    estimate = pz.pade_z2(error=0.004, inverter=solver(g))
+    result = estimate.ratio(light, heavy)
+    agrees(result, exact, 0.004)
+    assert abs(exact) > 20 * result.error
+    assert result.error_imag == 0  # which only the walls know
+    weight = estimate.modified(error=0.01).weight(heavy.adj(), light.adj(), flavours=1.5)
+    weighs(weight, -1.5 * exact, 0.01)
+    assert weight.is_real
+
+
+def test_the_two_chiralities_may_have_masses_of_their_own(g, on, U, masses):
+    split, heavy = mobius(g, U, mass_plus=0.12, mass_minus=0.09), masses[1]
+    result = pz.pade_z2(error=0.03, inverter=solver(g)).ratio(split, heavy)
+    agrees(result, dense_ratio(on, split, heavy), 0.03)
+    assert result.error_imag == 0
+
+
+@pytest.mark.parametrize("change", ["height", "links", "update"])
+def test_operators_that_differ_off_the_walls(g, on, U, masses, change):
+    from dense import links
+
+    from gpt_pz._backends.gpt.load import links_from_array
+
+    heavy, nearby = masses[1], links_from_array(links(TINY) @ links(TINY, 2, 0.01))
+    other = mobius(
+        g, nearby if change != "height" else U, mass=0.1, M5=1.4 + 0.01 * (change == "height")
+    )
+    if change == "update":  # it now acts on other links than it names
+        other.U = U
+    result = pz.pade_z2(noises=16, inverter=solver(g)).ratio(other, heavy)
+    agrees(result, dense_ratio(on, other, heavy), 0.2)
+    assert result.error_imag > 0
+
+
+def test_operators_of_any_kind_and_size(g, on, U):
+    w, inv = on.clover(U, 0.1), g.algorithms.inverter
+    first, second = on.twisted(U, 0.1, 0.05), g.matrix_operator(w, vector_space=w.vector_space)
+
+    def multiply(dst, src):
+        dst @= 1000 * first * src
+
+    scaled = g.matrix_operator(multiply, vector_space=w.vector_space)
+    estimate = pz.pade_z2(noises=20, inverter=inv.bicgstab(eps=1e-9, maxiter=200))
+    for numerator in (first, scaled):
+        agrees(estimate.ratio(numerator, second), dense_ratio(on, numerator, second), 0.1)
+
+
+def test_single_precision(g, on):
+    U = on.gauge_field()
+    exact = pz.pade_z2(noises=10, inverter=solver(g, 1e-9))
+    rough, single = exact.modified(inverter=solver(g, 1e-5)), g.convert(U, g.single)
+    one = exact.ratio(mobius(g, U, mass=0.09), mobius(g, U, mass=0.1))
+    other = rough.ratio(mobius(g, single, mass=0.09), mobius(g, single, mass=0.1))
+    assert abs(one.value - other.value) < other.bias < other.error / 3
+
+
+def test_a_failing_solver_is_refused(g, masses):
+    with pytest.raises(pz.ConvergenceError, match="The inverter failed"):
+        pz.pade_z2(inverter=solver(g, maxiter=2)).weight(*masses[:2])
+
+
+def test_equal_operators_have_the_weight_one(g, masses):
+    weight = pz.pade_z2(inverter=solver(g)).weight(masses[1], masses[1])
+    assert weight.value == pytest.approx(1, abs=1e-8)
+
+
+def test_a_run_resumes(g, masses, tmp_path):
+    estimate = pz.pade_z2(noises=10, inverter=solver(g), checkpoint=tmp_path / "run")
+    first, again = (estimate.ratio(*masses[:2]) for _ in range(2))
+    assert np.isclose(first.value, again.value, rtol=1e-12) and first.hops == again.hops
+    with pytest.raises(pz.FileError, match="another run"):
+        estimate.ratio(masses[1], masses[1])

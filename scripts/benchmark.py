@@ -97,6 +97,39 @@ class Benchmark:
                 f"against {stock['log_weight']:.3f} ± {spread:.3f}",
             )
 
+    def twisted(self) -> Rows:
+        file, kappa, mu, csw = self._inputs.field("b60_16"), 0.1348, 0.01, 1.769
+        stock = execute("stock_twisted", file, "--kappa", kappa, "--mu", mu, "--csw", csw)
+        yield (
+            f"rwtm2_eo, b60_16, κ = {kappa}, μ = {mu}: the baseline",
+            f"σ = {stock['sigma']:.2g}, {stock['hops_per_noise']:.0f} hops and "
+            f"{stock['seconds_per_noise']:.1f} s per source; "
+            f"log {stock['log_weight']:.4f} ± {stock['sigma'] / stock['noises'] ** 0.5:.4f}",
+        )
+        job: dict = {"file": file, "kappas": [kappa], "csw": csw, "twisted_mass": mu}
+        for seed in self._seeds:
+            run = self._ours(**job, options={"error": 0.01, "seed": seed})
+            yield (
+                f"The same, error 0.01, seed {seed}: baseline cost / ours",
+                f"{stock['cost'] / cost(run):.0f}; {run['seconds']:.0f} s, {run['hops']} hops, "
+                f"{run['modes']} modes; log {run['log_weight']:.5f} ± {run['error']:.5f}",
+            )
+
+    def mobius(self) -> Rows:
+        flags = "--mass", 0.05, "--to", 0.045, "--error", 0.02
+        found = execute("domain_wall", self._inputs.field("b59_8"), *flags)
+        ours = found.pop("ours")
+        for place, stock in found.items():
+            yield (
+                f"Möbius, b59_8, Ls = 8, 0.05 → 0.045, Gaussian noise ({place}): its cost / ours",
+                f"{stock['cost'] / cost(ours):.1f}; σ = {stock['sigma']:.2g}, "
+                f"{stock['seconds_per_noise']:.1f} s per solve",
+            )
+        yield (
+            "Ours in that case",
+            f"error {ours['error']:.2g}, {ours['solves']} solves, {ours['seconds']:.0f} s",
+        )
+
     def critical(self) -> Rows:
         for kappa in (0.160, 0.162):
             run = self._ours(kappas=[kappa], options={"error": 0.3})

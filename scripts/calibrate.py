@@ -9,7 +9,7 @@ import argparse
 import json
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import product
@@ -82,25 +82,71 @@ WEIGHT_CASES = [
 ]
 
 
-def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
+class TwistedCase(NamedTuple):
+    """A twisted-mass weight on the same field, at a mass that counts in the same way."""
+
+    kind: str
+    mass: float
+    mu: float
+    error: float
+    max_modes: int = 32
+
+    def __str__(self) -> str:
+        return f"twisted, {self.kind}, μ={self.mu}, error={self.error}, max_modes={self.max_modes}"
+
+
+TWISTED_CASES = [
+    TwistedCase("rwtm1", 0.5, 0.03, 0.002),
+    TwistedCase("rwtm1_eo", 0.03, 0.05, 0.1),
+    TwistedCase("rwtm2", 0.03, 0.03, 0.03, max_modes=0),
+    TwistedCase("rwtm2_eo", 0.03, 0.05, 0.1),
+    TwistedCase("rwtm2_eo", 0.03, 0.15, 0.003),
+]
+
+
+def clover_field(csw: float, masses: Sequence[float]) -> tuple[np.ndarray, list[float]]:
+    """The field of the weights, and the kappa of each mass."""
     U = random_links(WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD)
-    massless = 4 * reference.wilson_matrix(U, 1 / 8, PERIODIC, csw=case.csw).toarray()
+    massless = 4 * reference.wilson_matrix(U, 1 / 8, PERIODIC, csw=csw).toarray()
     lowest = np.linalg.eigvals(massless).real.min()
-    kappas = [0.5 / (4 + mass - lowest) for mass in case.masses]
+    return U, [0.5 / (4 + mass - lowest) for mass in masses]
+
+
+def relative_pulls(
+    case: WeightCase | TwistedCase, seeds: int, run: Callable[[pz.pade_z2], pz.Weight], exact: float
+) -> list[float]:
+    estimate = pz.pade_z2(error=case.error, max_modes=case.max_modes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pz.BiasWarning)
+        found = [run(estimate.modified(seed=f"{case} {seed}")) for seed in range(seeds)]
+    missed = sum(weight.relative_error > case.error for weight in found)
+    deflated = sum(weight.modes > 0 for weight in found)
+    print(f"{case}: {missed} runs missed the goal, and {deflated} deflated", file=sys.stderr)
+    return [(weight.value.real / exact - 1) / weight.relative_error for weight in found]
+
+
+def twisted_pulls(case: TwistedCase, seeds: int) -> list[float]:
+    U, [kappa] = clover_field(1.9, [case.mass])
+    D = reference.wilson_matrix(U, kappa, PERIODIC, csw=1.9).toarray() / (2 * kappa)
+    if case.kind.endswith("_eo"):  # the inverse of the Schur complement is a block of the inverse
+        even = np.repeat(np.indices(WEIGHT_DIMS).sum(axis=0) % 2 == 0, 12)
+        D = np.linalg.inv(np.linalg.inv(D)[even][:, even])
+    X, square = np.linalg.svd(D, compute_uv=False) ** 2, case.mu**2
+    second = (X + 2 * square) / (X + square) if "rwtm2" in case.kind else 1
+    M, exact = pz.wilson(U, kappa, PERIODIC, csw=1.9), float(np.prod(second * X / (X + square)))
+    return relative_pulls(
+        case, seeds, lambda e: e.twisted_mass_weight(M, case.mu, case.kind), exact
+    )
+
+
+def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
+    U, kappas = clover_field(case.csw, case.masses)
     old, new = (
         reference.exact_log_det(reference.wilson_matrix(U, kappa, PERIODIC, csw=case.csw))
         for kappa in kappas
     )
     operators = [pz.wilson(U, kappa, PERIODIC, csw=case.csw) for kappa in reversed(kappas)]
-    estimate = pz.pade_z2(error=case.error, max_modes=case.max_modes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pz.BiasWarning)
-        found = [estimate.modified(seed=f"{case} {s}").weight(*operators) for s in range(seeds)]
-    missed = sum(weight.relative_error > case.error for weight in found)
-    deflated = sum(weight.modes > 0 for weight in found)
-    print(f"{case}: {missed} runs missed the goal, and {deflated} deflated", file=sys.stderr)
-    exact = np.exp(new - old).real
-    return [(weight.value.real / exact - 1) / weight.relative_error for weight in found]
+    return relative_pulls(case, seeds, lambda e: e.weight(*operators), np.exp(new - old).real)
 
 
 @cache
@@ -126,7 +172,9 @@ def problem(quantity: str, mass: str) -> tuple[Callable[[pz.pade_z2], pz.Result]
     }[quantity]
 
 
-def pulls(case: Case | WeightCase, seeds: int) -> list[float]:
+def pulls(case: Case | WeightCase | TwistedCase, seeds: int) -> list[float]:
+    if isinstance(case, TwistedCase):
+        return twisted_pulls(case, seeds)
     if isinstance(case, WeightCase):
         return weight_pulls(case, seeds)
     run, exact = problem(case.quantity, case.mass)
@@ -182,7 +230,7 @@ def main() -> int:
     parser.add_argument("--plot", type=Path, help="write the picture to this file")
     parser.add_argument("--json", type=Path, help="keep the pulls in this file, and resume from it")
     args = parser.parse_args()
-    every: list[Case | WeightCase] = [*CASES, *WEIGHT_CASES]
+    every: list[Case | WeightCase | TwistedCase] = [*CASES, *WEIGHT_CASES, *TWISTED_CASES]
     cases = [case for case in every if args.only in str(case)]
     if not cases:
         parser.error(f"no case has {args.only!r} in its name")

@@ -69,6 +69,25 @@ def exact(gauge):
 
 
 @pytest.fixture(scope="session")
+def exact_weights(gauge):
+    return json.loads((gauge / "exact_weights.json").read_text())
+
+
+@pytest.fixture(params=["numpy", pytest.param("gpt", marks=pytest.mark.gpt)])
+def make_wilson(request):
+    """`pz.wilson`, or GPT's own operator for the same arguments."""
+    import gpt_pz as pz
+
+    def on_gpt(U, kappa, boundary_phases=(1, 1, 1, -1), csw=0, cF=1):
+        import on_gpt as on
+
+        params = {"boundary_phases": list(boundary_phases), "csw_r": csw, "csw_t": csw, "cF": cF}
+        return on.clover(on.links_from_array(U), kappa, **params)
+
+    return pz.wilson if request.param == "numpy" else on_gpt
+
+
+@pytest.fixture(scope="session")
 def environment():
     return dict(_ENVIRONMENT)
 

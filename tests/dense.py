@@ -10,12 +10,32 @@ from gpt_pz import reference
 from gpt_pz._su3 import random_links
 
 TINY = (2, 2, 2, 4)
+OPEN = (1, 1, 1, 0)
 TWISTED = (np.exp(0.3j), 1, np.exp(-1.1j), -1)
 
 
 @cache
 def links(dims=TINY, seed=1, spread=0.35):
     return random_links(dims, seed, spread)
+
+
+def open_links(dims=(2, 2, 2, 8), seed=1):
+    U = links(dims, seed).copy()
+    U[3, :, :, :, -1] = 0
+    return U
+
+
+def twisted_log(U, kappa, mu, kind, boundary_phases=(1, 1, 1, -1), **options):
+    """The logarithm of a twisted-mass weight, from all singular values."""
+    D = reference.wilson_matrix(U, kappa, boundary_phases, **options).toarray() / (2 * kappa)
+    if kind.endswith("_eo"):
+        parity = np.indices(U.shape[1:5]).sum(axis=0) % 2
+        odd = np.repeat(parity if boundary_phases[3] else parity[..., 1:-1], 12).astype(bool)
+        D = D[~odd][:, ~odd] - D[~odd][:, odd] @ np.linalg.solve(D[odd][:, odd], D[odd][:, ~odd])
+    X = np.linalg.svd(D, compute_uv=False) ** 2
+    if kind.startswith("rwtm1"):
+        return np.log(X / (X + mu**2)).sum()
+    return np.log(X * (X + 2 * mu**2) / (X + mu**2) ** 2).sum()
 
 
 def wilson(kappa=0.13, dims=TINY, seed=1, **options):

@@ -17,6 +17,7 @@ from gpt_pz._cli import examples as example_files
 ROOT = Path(__file__).resolve().parent.parent
 README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 PAGES = [README, *MANUAL]
+EXAMPLES = [page for page in MANUAL if page.name != "reweighting.md"]  # which has its own test
 
 
 def blocks(page, language):
@@ -24,7 +25,7 @@ def blocks(page, language):
 
 
 def examples():
-    for page in MANUAL:
+    for page in EXAMPLES:
         if script := "\n".join(blocks(page, "python")):
             marks = [pytest.mark.gpt] * bool(re.search(r"import gpt\b", script))
             yield pytest.param(script, id=page.name, marks=marks)
@@ -75,7 +76,7 @@ def test_python_examples(python, folder, script):
 
 
 def pages_with_commands():
-    for page in MANUAL:
+    for page in EXAMPLES:
         for on_gpt in (False, True):
             found = [c for c in commands(blocks(page, "sh")) if ("gpt" in c[0]) == on_gpt]
             if found:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from .._errors import BiasWarning, Error
 from . import console
+from .progress import Progress
 
 
 def _about(label: str, message: object) -> str:
@@ -24,14 +25,16 @@ def brief_warnings(label: str) -> Iterator[None]:
                 console.note(f"warning: {_about(label, message)}")
 
 
-def each(labels: Sequence[str], work: Callable[[str], object]) -> int:
+def each(labels: Sequence[str], work: Callable[[str, Progress], object]) -> int:
     """Do the work for each file, or other label. Report refusals, go on, and give the status."""
-    status = 0
+    status, progress = 0, Progress(len(labels))
     for label in labels:
+        progress.begin(label)
         try:
             with brief_warnings(label):
-                work(label)
+                work(label, progress)
         except Error as error:
             console.note(f"error: {_about(label, error)}")
             status = console.REFUSED
+    console.status("")
     return status

@@ -4,25 +4,28 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
-
-from tqdm import tqdm
 
 from . import processes
 
 REFUSED = 2
 """The exit status of a refusal."""
-_LONG_RUN_SECONDS = 2.0
-_LOG_FILE_SECONDS = 60.0
-"""In a log file the bar is redrawn ever more rarely, down to this."""
+_status_width = 0
+
+
+def status(text: str) -> None:
+    """Put this text on the terminal's last line, until anything else is printed."""
+    global _status_width
+    if text or _status_width:
+        print(f"\r{'':{_status_width}}\r{text}", end="", file=sys.stderr, flush=True)
+    _status_width = len(text)
 
 
 def say(text: str) -> None:
     """Print a result."""
     if not processes.is_root():
         return
+    status("")
     stream = processes.stdout()
     encoding = stream.encoding or "utf-8"
     try:
@@ -49,36 +52,14 @@ def say_json(record: dict) -> None:
 def note(text: str) -> None:
     """Print a warning or a refusal."""
     if processes.is_root():
+        status("")
         print(f"gpt-pz: {text}", file=sys.stderr, flush=True)
 
 
 def abort(cause: str) -> int:
     """Report a failure that other ranks may not share, and do not wait for them."""
+    status("")
     print(f"gpt-pz: error: {cause}", file=sys.stderr, flush=True)
     if processes.count() > 1:
         os._exit(REFUSED)
     return REFUSED
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Gives a `progress=` callback, whose bar appears once a run has proved long.
-
-    Every rank must pass it on: it also makes the estimator stop in good order at a signal.
-    """
-    terminal = sys.stderr.isatty()
-    with tqdm(
-        desc=label,
-        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} noises, {elapsed}",
-        delay=_LONG_RUN_SECONDS,
-        miniters=0,
-        leave=False,
-        disable=not processes.is_root(),
-    ) as bar:
-
-        def show(done: int, planned: int) -> None:
-            bar.total = planned
-            if bar.update(done - bar.n) and not terminal:
-                bar.mininterval = min(2 * bar.mininterval + 1, _LOG_FILE_SECONDS)
-
-        yield show

@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._version import __version__
 from .._workflows.density import Density, density_of_states, spectral_bounds
 from . import arguments, batch, console, operators, outputs, plots
+from .progress import Progress
 
 _WIDTHS_IN_RANGE = 50
 _MARGIN = 0.1
@@ -90,22 +91,21 @@ def _text(found: Density, title: str) -> str:
     )
 
 
-def _work(args: Namespace) -> None:
+def _work(args: Namespace, progress: Progress) -> None:
     make = operators.load(args.file, args)
     started = time.perf_counter()
     H = make(args.kappa).G5M if args.kappa else make(None)
     low, high = args.range or _whole_spectrum(H)
     limit = {} if args.maxiter is None else {"maxiter": args.maxiter}
-    with console.progress(args.file) as progress:
-        found = density_of_states(
-            H,
-            np.linspace(low, high, args.points).tolist(),
-            args.width or (high - low) / _WIDTHS_IN_RANGE,
-            seed=args.seed,
-            noises=args.noises,
-            progress=progress,
-            **limit,
-        )
+    found = density_of_states(
+        H,
+        np.linspace(low, high, args.points).tolist(),
+        args.width or (high - low) / _WIDTHS_IN_RANGE,
+        seed=args.seed,
+        noises=args.noises,
+        progress=progress,
+        **limit,
+    )
     title = args.file + (f"  kappa {args.kappa}" if args.kappa else "")
     if args.json:
         console.say_json(
@@ -133,4 +133,4 @@ def run(args: Namespace) -> int:
         raise InputError("--range needs two finite energies, the lower one first")
     plots.require(args.plot)
     outputs.require_writable([args.plot], [args.file])
-    return batch.each([args.file], lambda _: _work(args))
+    return batch.each([args.file], lambda _, progress: _work(args, progress))

@@ -14,6 +14,7 @@ from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
 from .._version import __version__
 from . import arguments, console, operators, outputs, plots
+from .progress import Progress
 
 _RECORDED = ("error", "error_imag", "bias", "noises", "hops", "seconds")
 
@@ -87,25 +88,25 @@ def measure(
     files: Sequence[str],
     makers: Sequence[Callable],
     kappas: Sequence[float | None],
-    tag: str | None,
+    progress: Progress,
+    checkpoint: str | None,
 ) -> tuple[list[Line], Interrupted | None]:
     """One run: the ratio of two operators, or one at each kappa. A signal may cut it short."""
     started, stop = time.perf_counter(), None
     matrices = [make(kappas[0]) for make in makers]
-    set_up, checkpoint = time.perf_counter() - started, outputs.tagged(args.checkpoint, tag)
-    with console.progress(" / ".join(files)) as progress:
-        estimate = pade_z2(
-            **arguments.estimator_options(args), checkpoint=checkpoint, progress=progress
-        )
-        try:
-            if len(matrices) == 2:
-                results = [estimate.ratio(*matrices)]
-            elif len(kappas) > 1:
-                results = estimate.scan(matrices[0], cast(list[float], kappas))
-            else:
-                results = [estimate(matrices[0])]
-        except Interrupted as interruption:
-            results, stop = interruption.results, _reworded(interruption, checkpoint)
+    set_up = time.perf_counter() - started
+    estimate = pade_z2(
+        **arguments.estimator_options(args), checkpoint=checkpoint, progress=progress
+    )
+    try:
+        if len(matrices) == 2:
+            results = [estimate.ratio(*matrices)]
+        elif len(kappas) > 1:
+            results = estimate.scan(matrices[0], cast(list[float], kappas))
+        else:
+            results = [estimate(matrices[0])]
+    except Interrupted as interruption:
+        results, stop = interruption.results, _reworded(interruption, checkpoint)
     results = [replace(r - r.offset, offset=0.0, seconds=r.seconds + set_up) for r in results]
     pairs = zip(kappas, results, strict=False)  # an early signal leaves no results
     return [Line(files, kappa, result, stop is not None) for kappa, result in pairs], stop
@@ -131,7 +132,7 @@ def _record(line: Line, args: Namespace) -> dict[str, Any]:
         "partial": line.partial,
         "method": result.options["method"],
         "backend": args.backend,
-        "seed": args.seed,
+        "seed": result.options["seed"],
         "version": __version__,
         "options": {**result.options, "max_hops": limit, **operators.recorded(args)},
     }

@@ -8,14 +8,21 @@ import scipy.io
 import scipy.sparse as sparse
 
 from .._errors import FileError
-from .._formats import nersc
+from .._formats import nersc, openqcd
 from .._su3 import random_links
 
 _DIMS = (4, 4, 4, 4)
+_ENSEMBLE_DIMS, _ENSEMBLE_SIZE = (2, 2, 4, 8), 8
+
+
+def _open_field(number: int) -> bytes:
+    U = random_links(_ENSEMBLE_DIMS, seed=10 + number, spread=0.3 + 0.05 * np.sin(number))
+    U[3, :, :, :, -1] = 0
+    return openqcd.encode(U)
 
 
 def _contents() -> dict[str, bytes]:
-    """A random gauge field, another close to it, and a positive tridiagonal matrix."""
+    """A random gauge field, another close to it, a tridiagonal matrix, and an open ensemble."""
     U, matrix = random_links(_DIMS, seed=1, spread=0.3), io.BytesIO()
     chain = sparse.diags([-1, np.linspace(2.5, 3.5, 200), -1], [-1, 0, 1], shape=(200, 200))
     scipy.io.mmwrite(matrix, chain)
@@ -23,6 +30,7 @@ def _contents() -> dict[str, bytes]:
         "conf.nersc": nersc.encode(U),
         "conf2.nersc": nersc.encode(U @ random_links(_DIMS, seed=2, spread=0.02)),
         "matrix.mtx": matrix.getvalue(),
+        **{f"ensemble/demor0n{n}": _open_field(n) for n in range(1, _ENSEMBLE_SIZE + 1)},
     }
 
 
@@ -34,16 +42,17 @@ def _holds(path: str, content: bytes) -> bool:
 
 
 def write(folder: str) -> list[str]:
-    """Put the files into a folder, and give their paths. Any other file in the way stops all."""
-    files = {os.path.join(folder, name): content for name, content in _contents().items()}
+    """Put the files into a folder, and give its entries. Any other file in the way stops all."""
+    contents = _contents()
+    files = {os.path.join(folder, name): content for name, content in contents.items()}
     try:
         missing = [path for path, content in files.items() if not _holds(path, content)]
         if taken := [path for path in missing if os.path.lexists(path)]:
             raise FileError(f"{taken[0]} exists and is not overwritten; name another folder")
-        os.makedirs(folder, exist_ok=True)
-        for path in missing:
+        for path in sorted(missing, key=os.path.dirname, reverse=True):  # the deepest folder first
+            os.makedirs(os.path.dirname(path) or folder, exist_ok=True)
             with open(path, "xb") as file:
                 file.write(files[path])
     except OSError as error:
         raise FileError(f"cannot write the examples to {folder!r}: {error.strerror}") from None
-    return list(files)
+    return list(dict.fromkeys(os.path.join(folder, name.split("/")[0]) for name in contents))

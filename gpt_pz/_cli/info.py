@@ -24,7 +24,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: Namespace) -> int:
-    def work(file: str) -> None:
+    def work(file: str, _: object) -> None:
         info = formats.inspect(file, args.dims)
         facts = {name: getattr(info, name) for name in _FACTS}
         if args.json:

@@ -1,9 +1,13 @@
 """`gpt-pz logdet`."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
-from . import arguments, batch, estimates, operators, outputs
+from .._formats.files import signature
+from . import arguments, batch, estimates, operators, outputs, processes
+from .checkpoints import Checkpoints
+from .progress import Progress
 
 _DESCRIPTION = """\
 Estimate log det(1 - kappa D) on each gauge file (NERSC, ILDG, SciDAC, MILC,
@@ -31,16 +35,33 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge or matrix files")
     estimates.add_options(parser)
+    parser.section("several files").add_argument(
+        "--independent-noise",
+        action="store_true",
+        help="give each file noise of its own, so that errors average out over an ensemble",
+    )
     parser.set_defaults(run=run)
+
+
+def _with_own_seed(args: Namespace, file: str) -> Namespace:
+    """The seed follows the file's name and content, and not its folder or its place in the list."""
+    own = processes.ranks().on_root(lambda: signature(file))
+    return Namespace(**vars(args) | {"seed": f"{args.seed}/{own}"})
 
 
 def run(args: Namespace) -> int:
     estimates.check(args, args.files)
+    checkpoints = Checkpoints(args.checkpoint)
 
-    def work(file: str) -> None:
+    def work(file: str, progress: Progress) -> None:
         make, tag = operators.load(file, args), outputs.file_tag(file, args.files)
-        lines, stop = estimates.measure(args, [file], [make], args.kappa or [None], tag)
+        own = _with_own_seed(args, file) if args.independent_noise else args
+        measure = partial(estimates.measure, own, [file], [make], args.kappa or [None], progress)
+        lines, stop = checkpoints.resume(tag, outputs.file_tag_pattern(file), measure)
         estimates.report(lines, args)
         estimates.finish(lines, args, tag, stop)
 
-    return batch.each(args.files, work)
+    try:
+        return batch.each(args.files, work)
+    finally:
+        checkpoints.report()

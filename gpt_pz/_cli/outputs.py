@@ -1,5 +1,6 @@
 """The files that a command writes: their names, and knowing in good time that it can."""
 
+import glob
 import hashlib
 import os
 import tempfile
@@ -17,6 +18,11 @@ def tagged(path: str | None, tag: str | None) -> str | None:
         return path
     stem, suffix = os.path.splitext(path)
     return f"{stem}.{tag}{suffix}"
+
+
+def file_tag_pattern(file: str) -> str:
+    """The tags that a file of this name has, wherever it lies."""
+    return f"{glob.escape(os.path.basename(file))}-{'[0-9a-f]' * 8}"
 
 
 def file_tag(file: str, files: Sequence[str]) -> str | None:

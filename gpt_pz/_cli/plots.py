@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import Error, InputError
 from .._estimator.result import Result
 from .._workflows.density import Density
+from .._workflows.reweighting import Reweighting
 from . import outputs
 
 _FORMATS = ("png", "pdf", "svg")
@@ -91,6 +92,25 @@ def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
         left, right = part.subplots(1, 2)
         _draw_running(left, quantity, result)
         _draw_orders(right, result)
+    return picture
+
+
+def weights(results: Sequence[Reweighting]) -> Any:
+    """For each target, the weights along the ensemble."""
+    picture = figure(8, 0.6 + 2.6 * len(results))
+    try:
+        places, label = results[0].numbers, "configuration number"
+    except InputError:
+        places, label = list(range(1, len(results[0].names) + 1)), "place among the files"
+    column = picture.subplots(len(results), sharex=True, squeeze=False)[:, 0]
+    for axes, result in zip(column, results, strict=True):
+        axes.axhline(1, color="black", linestyle=":", linewidth=1)
+        axes.errorbar(places, result.weights, result.errors, fmt="o", markersize=3, capsize=2)
+        axes.set_title(f"{result}{', collapsed' * result.collapsed}")
+        axes.ticklabel_format(useOffset=False)
+        axes.set_ylabel("weight / mean")
+    column[-1].set_xlabel(label)
+    column[-1].xaxis.get_major_locator().set_params(integer=True)
     return picture
 
 

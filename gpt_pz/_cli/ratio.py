@@ -2,10 +2,13 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from . import arguments, batch, estimates, operators
+from .checkpoints import Checkpoints
 from .estimates import Line
+from .progress import Progress
 
 _DESCRIPTION = """\
 Estimate log(det M1 / det M2) on common noise, which costs far less than the two
@@ -46,15 +49,17 @@ def run(args: Namespace) -> int:
     estimates.check(args, files)
     makers = [operators.load(file, args) for file in files]
     kappas = {f"kappa {kappa}": kappa for kappa in args.kappa or ()} or {" / ".join(files): None}
-    found: list[Line] = []
+    found, checkpoints = list[Line](), Checkpoints(args.checkpoint)
 
-    def work(label: str) -> None:
+    def work(label: str, progress: Progress) -> None:
         tag = f"kappa{kappas[label]}" if len(kappas) > 1 else None
-        lines, stop = estimates.measure(args, files, makers, [kappas[label]], tag)
+        measure = partial(estimates.measure, args, files, makers, [kappas[label]], progress)
+        lines, stop = checkpoints.resume(tag, f"kappa{kappas[label]}", measure)
         found.extend(lines)
         estimates.finish(lines, args, tag, stop)
 
     try:
         return batch.each(list(kappas), work)
     finally:
+        checkpoints.report()
         estimates.report(_with_total_cost(found), args)

@@ -1,7 +1,5 @@
-"""gpt-pz reweight: the weights that carry an ensemble to other quark masses."""
+"""gpt-pz reweight: the weights that carry an ensemble to other masses, or to no twisted mass."""
 
-import csv
-import io
 import math
 import os
 from argparse import ArgumentTypeError, Namespace
@@ -12,17 +10,22 @@ from .._errors import InputError
 from .._estimator.api import pade_z2
 from .._estimator.options import DEFAULT_ERROR, Options
 from .._estimator.result import with_error
+from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
 from .._version import __version__
 from .._workflows.reweighting import Reweighter, Reweighting
-from . import arguments, batch, console, operators, outputs
+from .._workflows.targets import targets
+from . import arguments, batch, console, operators, weight_files
+from .progress import Progress
 
 _DESCRIPTION = """\
 Give each gauge file its weight, the product over the masses of
 (det M at the target / det M at --kappa)^flavours with M = 1 - kappa D, without bias and
 normalised to a mean of 1. All targets and masses share one solve per noise.
+With --twisted-mass it gives openQCD's twisted-mass weights instead.
 
   gpt-pz reweight conf.* --kappa 0.150 --to 0.1502 0.1505 --flavours 2
-  gpt-pz reweight conf.* --kappa 0.150 0.140 --flavours 2 1 --to 0.1502,0.141"""
+  gpt-pz reweight conf.* --kappa 0.150 0.140 --flavours 2 1 --to 0.1502,0.141
+  gpt-pz reweight run1n* --kappa 0.137 --csw 1.9 --twisted-mass 0.001 --ms1 run1.ms1.dat"""
 
 
 def _target(text: str) -> list[float]:
@@ -35,7 +38,7 @@ def _target(text: str) -> list[float]:
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "reweight",
-        help="weights that carry an ensemble to other values of kappa",
+        help="weights that carry an ensemble to other masses, or undo its twisted mass",
         description=_DESCRIPTION,
         epilog=arguments.GPT_HELP,
     )
@@ -45,10 +48,22 @@ def add_parser(subparsers: Any) -> None:
         ("--kappa", arguments.positive, "K0", "the ensemble's kappa, one for each mass"),
         ("--to", _target, "K", "the targets; with several masses, each is like 0.151,0.142"),
         ("--flavours", arguments.number, "N", "how many flavours have each mass; any real number"),
+        ("--twisted-mass", arguments.positive, "MU", "in place of --to and --flavours"),
     ):
         group.add_argument(
-            name, type=kind, nargs="+", action="extend", required=True, metavar=metavar, help=text
+            name,
+            type=kind,
+            nargs="+",
+            action="extend",
+            required=name == "--kappa",
+            metavar=metavar,
+            help=text,
         )
+    group.add_argument(
+        "--kind",
+        choices=KINDS,
+        help=f"of twisted-mass weight, as in openQCD (default {DEFAULT_KIND})",
+    )
     arguments.add_operator(group, twisted=False)
     arguments.add_estimator(
         parser,
@@ -58,7 +73,7 @@ def add_parser(subparsers: Any) -> None:
     )
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
-    group.add_argument("--csv", metavar="FILE", help="also write the weights to this file")
+    weight_files.add_options(group)
     parser.set_defaults(mu=0.0, run=_run)
 
 
@@ -67,12 +82,15 @@ def _unwrapped(values: Sequence[float]) -> float | list[float]:
 
 
 def _records(result: Reweighting, args: Namespace) -> Iterator[dict[str, Any]]:
+    if result.kind:
+        target: dict[str, Any] = {"twisted_mass": result.twisted_mass, "kind": result.kind}
+    else:
+        target = {"to": _unwrapped(result.kappa), "flavours": _unwrapped(args.flavours)}
     for i, estimate in enumerate(result.estimates):
         yield {
             "file": result.names[i],
             "kappa": _unwrapped(args.kappa),
-            "to": _unwrapped(result.kappa),
-            "flavours": _unwrapped(args.flavours),
+            **target,
             "weight": float(result.weights[i]),
             "error": float(result.errors[i]),
             "log": estimate.log.real,
@@ -89,18 +107,6 @@ def _records(result: Reweighting, args: Namespace) -> Iterator[dict[str, Any]]:
             "seed": args.seed,
             "version": __version__,
         }
-
-
-def _csv(records: Sequence[dict[str, Any]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(records[0])
-    for record in records:
-        writer.writerow(
-            ",".join(map(str, value)) if isinstance(value, list) else value
-            for value in record.values()
-        )
-    return os.fsencode(text.getvalue())
 
 
 def _text(result: Reweighting) -> str:
@@ -120,15 +126,15 @@ def _require_distinct(files: Sequence[str]) -> None:
 
 def _run(args: Namespace) -> int:
     estimate = pade_z2(**arguments.estimator_options(args), checkpoint=args.checkpoint)
-    reweighter = Reweighter(estimate, args.kappa, args.to, args.flavours)
+    wanted = targets(args.kappa, args.to, args.flavours, args.twisted_mass, args.kind)
     _require_distinct(args.files)
-    outputs.require_writable([args.csv], args.files)
+    weight_files.check(args)
+    reweighter = Reweighter(estimate, wanted, [os.path.normpath(file) for file in args.files])
     recorded, done = Options.checked(estimate.options).recorded() | operators.recorded(args), []
 
-    def add(file: str) -> None:
+    def add(file: str, progress: Progress) -> None:
         operator = operators.load(file, args)(args.kappa[0])
-        with console.progress(file) as progress:
-            reweighter.add(os.path.normpath(file), operator, progress=progress)
+        reweighter.add(os.path.normpath(file), operator, progress=progress)
         done.append(file)
 
     status = batch.each(args.files, add)
@@ -144,6 +150,4 @@ def _run(args: Namespace) -> int:
                 console.say_json(record | {"options": recorded})
         else:
             console.say("\n".join(map(_text, results)))
-    if args.csv:
-        outputs.write(args.csv, lambda file: file.write(_csv(records)))
-    return status
+    return weight_files.write(args, results, records) or status

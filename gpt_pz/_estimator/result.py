@@ -29,6 +29,14 @@ def principal(value: complex) -> complex:
     return complex(value.real, math.pi - (math.pi - value.imag) % (2 * math.pi))
 
 
+def import_pyerrors() -> Any:
+    try:
+        import pyerrors
+    except ImportError:
+        raise Error("to_pyerrors needs the package pyerrors: pip install pyerrors") from None
+    return pyerrors
+
+
 class Order(NamedTuple):
     """The estimate with the subtraction carried up to `order`, a power of D (0: none)."""
 
@@ -89,11 +97,7 @@ class Result:
 
     def to_pyerrors(self, name: str = "noise") -> Any:
         """The real part as a `pyerrors.Obs`. Its samples are independent: analyse it with S=0."""
-        try:
-            import pyerrors
-        except ImportError:
-            raise Error("to_pyerrors needs the package pyerrors: pip install pyerrors") from None
-        return pyerrors.Obs([self.samples.real], [name])
+        return import_pyerrors().Obs([self.samples.real], [name])
 
     def table(self) -> str:
         """The estimate order by order, as in the paper's Table 4."""

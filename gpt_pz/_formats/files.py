@@ -1,5 +1,6 @@
 """Opening files, and reading parts of them."""
 
+import hashlib
 import os
 import stat
 from collections.abc import Iterator
@@ -53,6 +54,13 @@ def open_file(path: Path) -> BinaryIO:
 
 def length(file: BinaryIO) -> int:
     return os.fstat(file.fileno()).st_size
+
+
+def signature(path: Path) -> str:
+    """A file's name without its folder, and a hash of 64 kB from the middle of its content."""
+    with naming(path), open_file(path) as file:
+        file.seek(max(0, length(file) // 2 - 2**15))
+        return f"{os.path.basename(path)}-{hashlib.sha256(file.read(2**16)).hexdigest()[:8]}"
 
 
 def check_length(found: int, expected: int, content: str) -> None:

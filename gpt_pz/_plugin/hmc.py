@@ -5,6 +5,7 @@ from typing import Any
 
 from .. import _checks as checks
 from .._estimator.result import Result
+from .._workflows.chain import Smear
 from .._workflows.markov import MarkovStep, Trajectory
 from .._workflows.monitor import Monitor
 from .convention import g, params_convention
@@ -14,11 +15,12 @@ class monitor(Monitor, g.algorithms.base):  # type: ignore[name-defined]
     """Call it with U after each trajectory for log det M(U) - log det M(previous U).
 
     It starts from the links of `w`, and changes neither them, nor `w`, nor any random stream.
+    With `smear`, such as GPT's stout smearing, M lives on smear(U).
     """
 
-    def __init__(self, w: Any, estimate: Any) -> None:
+    def __init__(self, w: Any, estimate: Any, smear: Smear = None) -> None:
         g.algorithms.base.__init__(self)
-        Monitor.__init__(self, w, estimate)
+        Monitor.__init__(self, w, estimate, smear)
 
     def __call__(self, U: Sequence[Any]) -> Result:
         timer = self.timed_start()
@@ -41,9 +43,11 @@ class determinant_hmc(MarkovStep, g.algorithms.base):  # type: ignore[name-defin
         OMF4 steps with the gauge force in each of those.
     coefficients
         Factors on the loops, as `tune` gives them. They affect only the acceptance.
+    smear
+        A function of the links, such as GPT's stout smearing. The operator lives on its result.
     """
 
-    @params_convention(flavours=2, tau=1.0, steps=3, gauge_steps=1, coefficients=None)
+    @params_convention(flavours=2, tau=1.0, steps=3, gauge_steps=1, coefficients=None, smear=None)
     def __init__(self, rng: Any, action: Any, w: Any, estimate: Any, params: dict) -> None:
         g.algorithms.base.__init__(self)
         MarkovStep.__init__(self, rng, action, w, estimate, params)

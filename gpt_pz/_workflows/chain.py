@@ -1,5 +1,6 @@
 """What the monitor and the Markov step both need of a chain's operator and estimator."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backends.gpt.fields import g
@@ -7,6 +8,12 @@ from .._backends.gpt.links import moved
 from .._backends.gpt.wilson import LatticeWilson, recognise
 from .._errors import InputError
 from .._estimator.api import pade_z2
+from .exponential import working_exponential
+
+Smear = Callable[[list], Sequence[Any]] | None
+"""From the links of a chain to those that its operator lives on. None leaves them as they are."""
+SAME_LINKS = 1e-6
+"""Links within this `distance` are the same but for rounding to single precision."""
 
 
 def own_operator(w: Any) -> LatticeWilson:
@@ -25,6 +32,23 @@ def require_estimator(estimate: Any) -> pade_z2:
     if estimate.options["checkpoint"]:
         raise InputError("a checkpoint holds one run, so it cannot serve every trajectory")
     return estimate
+
+
+def checked_smear(smear: Any) -> Smear:
+    if smear is not None and not callable(smear):
+        raise InputError(f"smear must be a function of the links, such as GPT's stout: {smear!r}")
+    return smear
+
+
+def smeared(operator: LatticeWilson, smear: Smear) -> LatticeWilson:
+    """The same operator on its smeared links."""
+    if smear is None:
+        return operator
+    with working_exponential():
+        links = smear(g.copy(operator.U))
+    if not isinstance(links, list | tuple) or not all(isinstance(u, g.lattice) for u in links):
+        raise InputError(f"smear must return the list of smeared links, not {type(links).__name__}")
+    return operator.on(links)
 
 
 def distance(new: LatticeWilson, old: LatticeWilson) -> float:

@@ -7,7 +7,6 @@ the noise, and summing over the noise leaves exp(-S_G) det Mⁿ however large th
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,9 +16,9 @@ import numpy as np
 from .. import _checks as checks
 from .._backends.gpt.fields import g
 from .._backends.gpt.wilson import LatticeWilson
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._estimator.weight import Weight
-from .chain import distance, own_operator, require_estimator
+from .chain import SAME_LINKS, checked_smear, distance, own_operator, require_estimator, smeared
 from .exponential import working_exponential
 from .loop_action import LoopAction
 
@@ -74,6 +73,9 @@ class MarkovStep:
         self._steps = [checks.count(name, params[name]) for name in ("steps", "gauge_steps")]
         phases = self._operator.params["boundary_phases"]
         self._loops = LoopAction(self._operator.grid, phases, self._flavours)
+        self._smear = checked_smear(params["smear"])
+        # The force needs the smearing's Jacobian. Without one the loops stay thin, and still serve.
+        self._loop_smear = self._smear if hasattr(self._smear, "jacobian") else None
         given = params["coefficients"] or {}
         if not isinstance(given, Mapping):
             raise InputError(f"coefficients must be a dict like {self.coefficients}, not {given!r}")
@@ -105,16 +107,23 @@ class MarkovStep:
         """The state of these links, and the hops that it took to find."""
         if not isinstance(U, list) or any(link.grid.precision is not g.double for link in U):
             raise InputError("U must be a list of links in double precision")
-        operator = self._operator.on(U)
-        moved = distance(operator, self._state.operator if self._state else self._operator)
-        if self._state and moved < _ROUNDING:
+        thin = self._operator.on(U)
+        operator = smeared(thin, self._smear)
+        if not self._state:
+            if min(distance(links, self._operator) for links in (thin, operator)) > SAME_LINKS:
+                hint = ". If w lives on smeared links, pass smear=" * (self._smear is None)
+                warn(
+                    "the chain starts from other links than those of w, and takes its determinants "
+                    f"on the links that it is given{hint}",
+                    RuntimeWarning,
+                )
+        elif distance(operator, self._state.operator) < _ROUNDING:
             return _State(operator, self._state.weight), 0
-        if self._state:
-            warnings.warn(
+        else:
+            warn(
                 "the links were changed between two steps, so the chain starts afresh from them. "
                 "That is harmless once, but biases a chain in which it keeps happening",
                 RuntimeWarning,
-                stacklevel=4,
             )
         state = self._weigh(operator)
         return state, state.weight.hops
@@ -127,7 +136,8 @@ class MarkovStep:
         before = kinetic.draw(momenta, self._rng) + self._action(U)
         move = symplectic.update_q(U, lambda: momenta)
         gauge = symplectic.update_p(momenta, lambda: self._action.gradient(U, U))
-        loops = symplectic.update_p(momenta, lambda: self._loops.gradient(U, U))
+        action = self._loops.transformed(self._loop_smear) if self._loop_smear else self._loops
+        loops = symplectic.update_p(momenta, lambda: action.gradient(U, U))
         steps, gauge_steps = self._steps
         symplectic.leap_frog(steps, loops, symplectic.OMF4(gauge_steps, gauge, move))(self._tau)
         return float(kinetic(momenta) + self._action(U) - before)
@@ -144,10 +154,11 @@ class MarkovStep:
             timer("molecular dynamics")
             delta_h = self._evolve(U)
             timer("determinant")
-            new = self._weigh(self._operator.on(U))
+            new = self._weigh(smeared(self._operator.on(U), self._smear))
             change = old.weight.log.real - new.weight.log.real
             if history is not None:
-                history.append([*(self._loops.terms(U) - self._loops.terms(saved)), change])
+                ends = (new.operator.U, old.operator.U) if self._loop_smear else (U, saved)
+                history.append([*np.subtract(*map(self._loops.terms, ends)), change])
             delta_h += change
             if not math.isfinite(delta_h):
                 raise InputError(f"the change of the action is {delta_h}")
@@ -158,11 +169,10 @@ class MarkovStep:
         self._state = new if accepted else old
         sign = round(math.cos(self._state.weight.log.imag))
         if sign < 0:
-            warnings.warn(
+            warn(
                 "the estimate of the determinant is negative on these links. Weight averages with "
                 "each step's sign, or ask pade_z2 for a smaller error",
                 RuntimeWarning,
-                stacklevel=3,
             )
         return Trajectory(
             accepted, delta_h, sign, hops + new.weight.hops, time.perf_counter() - began

@@ -3,21 +3,66 @@
 from collections.abc import Sequence
 from typing import Any
 
+from .._backends.gpt.links import plaquette
 from .._backends.gpt.wilson import LatticeWilson
+from .._errors import warn
 from .._estimator.options import Options
 from .._estimator.result import Result, exact_zero
-from .chain import distance, own_operator, require_estimator
+from .chain import (
+    SAME_LINKS,
+    Smear,
+    checked_smear,
+    distance,
+    own_operator,
+    require_estimator,
+    smeared,
+)
+
+_SMOOTHER = 1.25
+"""Smearing divides 1 - plaquette by more than this, and a trajectory changes it by far less."""
+
+
+def _is_smoother(one: Sequence[Any], other: Sequence[Any]) -> bool:
+    """Whether the first links look like a smeared version of the others. Unit links do not."""
+    return SAME_LINKS < _SMOOTHER * (1 - plaquette(one)) < 1 - plaquette(other)
 
 
 class Monitor:
-    def __init__(self, w: Any, estimate: Any) -> None:
+    def __init__(self, w: Any, estimate: Any, smear: Smear = None) -> None:
         self._previous: LatticeWilson = own_operator(w)
-        self._estimate = require_estimator(estimate)
+        self._estimate, self._smear = require_estimator(estimate), checked_smear(smear)
+        self._user: tuple[Any, list] | None = w, list(w.U)
+        """Until the first call: the user's operator, and the very fields that it was made on."""
         self._runs = 0
+
+    def _start(self, U: Sequence[Any], thin: LatticeWilson, current: LatticeWilson) -> None:
+        """Find out whether `w` was made on the chain's own links or on smeared ones."""
+        assert self._user
+        (w, fields), start = self._user, self._previous
+        on_chain = fields[0] is U[0] or distance(thin, start) < SAME_LINKS
+        if self._smear is None:
+            known = [w.U] * (w.U[0] is not U[0]) + [start.U] * (not on_chain)
+            if any(_is_smoother(links, U) for links in known):
+                warn(
+                    "the links of w are much smoother than those that the monitor is given. If the "
+                    "chain smears them, pass smear=, or these are determinants of the thin links",
+                    RuntimeWarning,
+                )
+            return
+        if not on_chain and _is_smoother(current.U, start.U) and not _is_smoother(start.U, U):
+            on_chain = True
+            warn("the links of w look thin, so the monitor starts by smearing them", RuntimeWarning)
+        if on_chain:
+            self._previous = smeared(start, self._smear)
 
     def __call__(self, U: Sequence[Any]) -> Result:
         """log det M(U) - log det M(the links of the call before)."""
-        current = self._previous.on(U)
+        thin = self._previous.on(U)
+        current = smeared(thin, self._smear)
+        if self._user:
+            self._start(U, thin, current)
+            self._user = None
+        del thin
         if distance(current, self._previous) == 0:
             return exact_zero(Options.checked(self._estimate.options).recorded())
         # One seed for all would correlate the errors of different trajectories.

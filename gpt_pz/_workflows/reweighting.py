@@ -1,19 +1,22 @@
-"""Reweighting an ensemble from the quark masses it was made with to others."""
+"""Reweighting an ensemble from the action that it was made with to another."""
 
-import hashlib
-import os
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Number
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as checks
-from .._errors import Error, FileError, InputError
+from .._backends.dispatch import as_operator
+from .._errors import Error, InputError, warn
 from .._estimator.api import pade_z2
+from .._estimator.result import import_pyerrors
 from .._estimator.weight import Weight
+from .._formats.weights import configuration_numbers
+from .saved_runs import SavedRuns
+from .targets import Targets, targets
+
+_FEWEST_FOR_PYERRORS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,25 @@ class Reweighting:
     """What the noise adds to `weights`, through their normalisation too."""
     estimates: tuple[Weight, ...]
     """The unbiased ratios of det(1 - κD), before normalising."""
+    twisted_mass: float | None = None
+    kind: str | None = None
+    """Those of a twisted-mass weight, whose `kappa` is the ensemble's own."""
+    _unnamed: bool = field(default=False, repr=False)
+
+    @property
+    def numbers(self) -> list[int]:
+        """The last integer in each name. Configurations that came without names count from 1."""
+        if self._unnamed:
+            return list(range(1, len(self.names) + 1))
+        return configuration_numbers(self.names)
+
+    def to_pyerrors(self, name: str) -> Any:
+        """The weights as a `pyerrors.Obs` of this ensemble, over the configuration numbers."""
+        numbers = self.numbers
+        if len(numbers) < _FEWEST_FOR_PYERRORS:
+            raise InputError(f"pyerrors needs at least {_FEWEST_FOR_PYERRORS} configurations")
+        weights = self.weights[np.argsort(numbers)]
+        return import_pyerrors().Obs([weights], [name], idl=[sorted(numbers)])
 
     @property
     def effective_size(self) -> float:
@@ -43,54 +65,40 @@ class Reweighting:
         return self.effective_size < max(size / 10, min(10, (size + 1) / 2))
 
     def __str__(self) -> str:
+        twist = f", {self.kind} at mu {self.twisted_mass}" if self.kind else ""
         return (
-            f"kappa {','.join(map(str, self.kappa))}: effective sample size "
+            f"kappa {','.join(map(str, self.kappa))}{twist}: effective sample size "
             f"{self.effective_size:.1f} of {len(self.weights)}"
         )
-
-
-def _per_mass(name: str, values: Any, check: Any, masses: int | None = None) -> tuple[float, ...]:
-    items = [values] if isinstance(values, Number) else checks.sequence(name, values)
-    if masses and len(items) != masses:
-        raise InputError(f"{name} needs one number for each kappa, so {masses}, not {len(items)}")
-    return tuple(check(name, item) for item in items)
 
 
 class Reweighter:
     """`reweight`, one configuration at a time."""
 
-    def __init__(self, estimate: pade_z2, kappa: Any, to: Any, flavours: Any) -> None:
+    def __init__(self, estimate: pade_z2, targets: Targets, names: Collection[Any] | None) -> None:
+        """`names` are those of the configurations to come, or None if they have only positions."""
         if not isinstance(estimate, pade_z2):
             raise InputError(f"estimate must be made by pade_z2, not {type(estimate).__name__}")
-        sea = _per_mass("kappa", kappa, checks.positive)
-        counts = _per_mass("flavours", flavours, checks.real_number, len(sea))
-        self._targets = [
-            _per_mass("a target", target, checks.positive, len(sea))
-            for target in checks.sequence("to", to)
-        ]
-        self._kappas = sorted({*sea, *(k for target in self._targets for k in target)})
-        is_at = np.equal.outer([sea, *self._targets], self._kappas)
-        powers = np.einsum("m,tmk->tk", counts, is_at)
-        self._exponents = powers[1:] - powers[0]
-        self._estimate, self._seed = estimate, estimate.next_seed()
+        self._estimate, self._targets, self._unnamed = estimate, targets, names is None
+        self._prefix = f"{estimate.next_seed()}/{targets.stream}"
+        folder = estimate.options["checkpoint"]
+        self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
         self._found: dict[Any, list[Weight]] = {}
-        if folder := estimate.options["checkpoint"]:
-            try:
-                os.makedirs(folder, exist_ok=True)
-            except OSError as error:
-                raise FileError(
-                    f"cannot use {folder} as the folder of the checkpoints: {error.strerror}"
-                ) from None
 
     def add(self, name: Any, operator: Any, **options: Any) -> None:
         """The name picks the noise, so the order does not. The options are the estimator's."""
         if str(name) in map(str, self._found):
             raise InputError(f"the configuration {name} is given twice")
-        if folder := self._estimate.options["checkpoint"]:
-            digest = hashlib.sha256(os.fsencode(str(name))).hexdigest()
-            options["checkpoint"] = os.path.join(folder, f"{digest[:16]}.npz")
-        estimate = self._estimate.modified(seed=f"{self._seed}/{name!s}", **options)
-        weights = estimate.weights(operator, self._kappas, self._exponents)
+        operator = as_operator(operator)
+
+        def run(seed: str, checkpoint: str | None) -> list[Weight]:
+            estimate = self._estimate.modified(seed=seed, checkpoint=checkpoint, **options)
+            return self._targets.weights(estimate, operator)
+
+        if self._saved:
+            weights = self._saved.resume(str(name), operator.ranks, run)
+        else:
+            weights = run(self._prefix + str(name), None)
         if not all(weight.is_real for weight in weights):
             raise InputError("the determinant is complex, so it gives no weight")
         self._found[name] = [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
@@ -98,18 +106,19 @@ class Reweighter:
     def results(self) -> list[Reweighting]:
         if not self._found:
             raise InputError("there are no configurations to reweight")
-        columns = zip(*self._found.values(), strict=True)
+        columns, names = zip(*self._found.values(), strict=True), tuple(self._found)
         results = [
-            Reweighting(target, tuple(self._found), *_normalised(estimates), estimates)
-            for target, estimates in zip(self._targets, columns, strict=True)
+            Reweighting(kappa, names, *_normalised(estimates), estimates, mu, kind, self._unnamed)
+            for (kappa, mu, kind), estimates in zip(self._targets.each, columns, strict=True)
         ]
         for result in results:
             if result.collapsed:
-                message = f"the weights have collapsed at {result}. Choose a nearer target"
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                advice = ". Choose a nearer target" * (not result.kind)
+                warn(f"the weights have collapsed at {result}{advice}", RuntimeWarning)
             if negative := np.count_nonzero(result.weights < 0):
-                message = f"{negative} weights are negative at {result}. Keep their signs"
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                warn(
+                    f"{negative} weights are negative at {result}. Keep their signs", RuntimeWarning
+                )
         return results
 
 
@@ -127,13 +136,16 @@ def _normalised(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarray]:
     return weights, abs(weights) * np.sqrt(variances)
 
 
+@checks.naming_typos
 def reweight(
     operators: Mapping[Any, Any] | Iterable[Any],
     estimate: pade_z2,
     *,
     kappa: float | Sequence[float],
-    to: Sequence[float | Sequence[float]],
-    flavours: float | Sequence[float],
+    to: Sequence[float | Sequence[float]] | None = None,
+    flavours: float | Sequence[float] | None = None,
+    twisted_mass: float | Sequence[float] | None = None,
+    kind: str | None = None,
 ) -> list[Reweighting]:
     """For each target in `to`, the weights of an ensemble that was made at `kappa`.
 
@@ -143,10 +155,14 @@ def reweight(
     With several masses, `kappa`, `flavours` and each target are lists with an entry for each.
     All masses and targets share one solve per noise. The `error` of `estimate` is the relative
     error of each weight, and its `checkpoint` names a folder.
+
+    With `twisted_mass` in place of `to` and `flavours`, each of its values is a target, and the
+    weights are those of `pade_z2.twisted_mass_weight` of this `kind`.
     """
     if not isinstance(operators, Iterable) or isinstance(operators, str):
         raise InputError(f"operators must be a list, a generator or a dict, not {operators!r}")
-    reweighter = Reweighter(estimate, kappa, to, flavours)
+    names = operators.keys() if isinstance(operators, Mapping) else None
+    reweighter = Reweighter(estimate, targets(kappa, to, flavours, twisted_mass, kind), names)
     named = operators.items() if isinstance(operators, Mapping) else enumerate(operators)
     for name, operator in named:
         reweighter.add(name, operator)

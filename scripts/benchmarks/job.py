@@ -34,6 +34,8 @@ class Job:
     """For a ratio: the second file, or the size of a random step away from the first."""
     weight: bool = False
     """Estimate the one-flavour weight from the first kappa to the second."""
+    twisted_mass: float | None = None
+    """Or estimate the weight rwtm2_eo for this μ."""
     free: bool = False
     """Gauge-transformed unit links in single precision, in place of the file's."""
     watch: bool = False
@@ -100,8 +102,11 @@ def pade_z2(job: Job) -> dict:
     memory = resident(reset=True)
     began, estimate = time.perf_counter(), pz.pade_z2(**job.options)
     operators = [make(U, kappa, csw=job.csw) for U in links]
-    if job.weight:
-        [weight] = estimate.weights(operators[0], job.kappas, [[-1, 1]])
+    if job.weight or job.twisted_mass:
+        if job.twisted_mass:
+            weight = estimate.twisted_mass_weight(operators[0], job.twisted_mass)
+        else:
+            [weight] = estimate.weights(operators[0], job.kappas, [[-1, 1]])
         return seen | {
             "log_weight": weight.log.real,
             "sign": np.cos(weight.log.imag),

@@ -10,6 +10,7 @@ from typing import Any
 
 import gpt_pz as pz
 from gpt_pz._cli import console
+from gpt_pz._cli.progress import Progress
 from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.result import Order, with_error
 from gpt_pz._estimator.run.question import Operators
@@ -82,8 +83,10 @@ class Study:
     @contextmanager
     def _estimator(self, label: str, **options: Any) -> Iterator[pz.pade_z2]:
         options |= {"method": "paper", "precision": "single", "seed": self.seed}
-        with console.progress(label) as progress:
-            yield pz.pade_z2(**options, tolerance=self.tolerance, progress=progress)
+        progress = Progress(1)
+        progress.begin(label)
+        yield pz.pade_z2(**options, tolerance=self.tolerance, progress=progress)
+        console.status("")
 
     def _log_det(self, label: str, M: Any, **options: Any) -> pz.Result:
         with self._estimator(label, **options) as estimate:

@@ -79,7 +79,7 @@ def test_a_stopped_run_resumes_to_the_value_of_an_unbroken_one(python, command, 
 
 def test_a_long_run_shows_progress_and_its_result_so_far_without_a_checkpoint(start):
     process = start("logdet a.nersc b.nersc --kappa 0.13 --method paper --noises 100000")
-    wait_for(lambda: re.search(rb" [1-9]\d+/\d+ noises", Path("err").read_bytes()), process)
+    wait_for(lambda: re.search(rb"about [\d:]+ left", Path("err").read_bytes()), process)
     process.terminate()
     assert process.wait() == 128 + signal.SIGTERM
     (line,) = Path("out").read_text().splitlines()

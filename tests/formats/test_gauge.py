@@ -47,7 +47,9 @@ def test_what_is_written_is_read(name, path, extents, seed):
     assert np.array_equal(read[..., :2, :], links[..., :2, :].astype(f"c{bits // 4}"))
     assert abs(read - links).max() < 1e-6
     plaquette = pytest.approx(mean_plaquette(links), abs=1e-6)
-    assert inspect(path) == Info(kind, dims, bits, plaquette, "ok" if checked else "none in file")
+    assert inspect(path) == Info(
+        kind, dims, bits, plaquette, "ok" if checked else "none in file", "periodic"
+    )
     assert not is_matrix_file(path)
 
 

@@ -154,10 +154,30 @@ def test_milc_with_a_site_listed_twice(path):
     refused(write_milc(path, U, listed=[1, *range(1, 32)]), "list of sites")
 
 
-def test_openqcd_with_open_boundaries(path):
+@pytest.mark.parametrize("write", [write_openqcd, write_nersc, write_npy])
+def test_open_boundaries(path, write):
     links = U.copy()
     links[3, :, :, :, -1] = 0
-    refused(write_openqcd(path, links), "open boundaries")
+    assert np.array_equal(pz.load(write(path, links)), links)
+    assert inspect(path).boundaries == "open"
+    links[3, 1, 0, 1, -1] = np.eye(3)
+    refused(write(path, links), r"site \(1, 0, 1, 3\) is not 0")
+    links[3, 0, 0, 0, -1] = np.eye(3)
+    refused(write(path, links), "not in SU")
+
+
+@pytest.mark.parametrize("fixed_start", [True, False])
+def test_the_schroedinger_functional_is_named(path, fixed_start):
+    """openQCD's plaquette is that of an open lattice with one more slice, of constant links."""
+    constant = np.diag(np.exp([0.1j, 0.2j, -0.3j]))
+    longer = random_links((4, 4, 4, 9), 1, 0.3)
+    longer[3, :, :, :, -1], longer[:3, :, :, :, -1] = 0, constant
+    if fixed_start:
+        longer[:3, :, :, :, 0] = constant
+    content = write_openqcd(path, longer[:, :, :, :, :-1]).read_bytes()
+    stated = struct.pack("<d", 3 * mean_plaquette(longer) * 9 / 8)
+    path.write_bytes(content[:16] + stated + content[24:])
+    refused(path, "has Schrödinger-functional boundaries" if fixed_start else "open-SF")
 
 
 def test_openqcd_with_a_wrong_plaquette(path):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from dense import wilson
+from dense import links, wilson
 
 import gpt_pz as pz
 from gpt_pz._workflows.reweighting import reweight
@@ -120,3 +120,18 @@ def test_a_complex_determinant_is_refused():
     M = wilson(0.1, DIMS, mu=0.2)[0]
     with pytest.raises(pz.InputError, match="complex"):
         reweight([M], pz.pade_z2(noises=10), kappa=0.1, to=[0.11], flavours=1)
+
+
+def test_to_pyerrors_is_over_the_configuration_numbers():
+    pyerrors, numbers = pytest.importorskip("pyerrors"), [40, 10, 20, 30, 70]
+    operators = {f"run2/ckpoint_lat.{n}": pz.wilson(links(seed=n), 0.1) for n in numbers}
+    options = {"estimate": pz.pade_z2(noises=10), "kappa": 0.12, "to": [0.125], "flavours": 2}
+    [result] = pz.reweight(operators, **options)
+    observable = pyerrors.Obs([np.sqrt(sorted(numbers))], ["run2"], idl=[sorted(numbers)])
+    [found] = pyerrors.reweight(result.to_pyerrors("run2"), [observable])
+    assert found.value == pytest.approx(np.mean(result.weights * np.sqrt(numbers)), rel=1e-12)
+    [unnamed] = pz.reweight(operators.values(), **options)
+    assert list(unnamed.to_pyerrors("run2").idl["run2"]) == [1, 2, 3, 4, 5]
+    [few] = pz.reweight(list(operators.values())[:4], **options)
+    with pytest.raises(pz.InputError, match="at least 5"):
+        few.to_pyerrors("run2")

@@ -1,6 +1,7 @@
 """Products of links in Grid's stencil kernel."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,15 @@ def check_links(U: Sequence[Any]) -> bool:
         if not g.norm2(determinant - g.identity(determinant)) <= limit:
             raise InputError(f"some links in direction {mu} are not in SU(3): det U is not 1")
     return open_end
+
+
+def plaquette(U: Sequence[Any]) -> float:
+    """The mean plaquette. GPT's own makes a stencil, and that is collective on the whole job."""
+    total = 0.0
+    for mu, nu in combinations(range(4), 2):
+        lower, upper = (g(U[a] * g.cshift(U[b], a, 1)) for a, b in ((mu, nu), (nu, mu)))
+        total += g.inner_product(upper, lower).real
+    return total / (18 * int(U[0].grid.gsites))
 
 
 def moved(link: Any, like: Any) -> Any:

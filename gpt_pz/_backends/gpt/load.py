@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import combinations, product
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..._formats.files import Path, naming, refusing
 from ..._formats.header import Block, spell
 from ..._su3 import check_links, check_shape, is_open
 from .importing import import_gpt
+from .links import plaquette
 from .ranks import WorldRanks
 
 g = import_gpt()
@@ -113,14 +114,6 @@ def links_from_array(U: np.ndarray) -> list[Any]:
     return _lattices(grid, block, is_open(U))
 
 
-def _plaquette(U: Sequence[Any]) -> float:
-    total = 0.0
-    for mu, nu in combinations(range(4), 2):
-        lower, upper = (g(U[a] * g.cshift(U[b], a, 1)) for a, b in ((mu, nu), (nu, mu)))
-        total += g.sum(g.trace(lower * g.adj(upper))).real
-    return total / (18 * int(U[0].grid.gsites))
-
-
 def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
     """Four double-precision lattices, verified as by `load`. Each rank reads its own block."""
     with naming(path):
@@ -134,5 +127,5 @@ def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
         gauge.verify_checksum(header, sums)
         links = _lattices(grid, U, header.is_open)
         link_trace = grid.globalsum(gauge.link_trace(U)) / g.ranks()
-        gauge.verify_claims(header, _plaquette(links), link_trace)
+        gauge.verify_claims(header, plaquette(links), link_trace)
     return links

@@ -45,6 +45,26 @@ def _unpack(value: Any, arrays: Any) -> Any:
     return [_unpack(item, arrays) for item in value] if isinstance(value, list) else value
 
 
+class Unusable(FileError):
+    """A file that a run cannot resume from."""
+
+    def __init__(self, path: Path, why: str) -> None:
+        super().__init__(path, why)
+        self.path, self.why = path, why
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.why}. It was left untouched; name another checkpoint file"
+
+
+def saved_seed(path: str) -> int | str | None:
+    """The seed of the run in a checkpoint, or None if the file is none."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return json.loads(arrays["header"].tobytes())["options"]["seed"]
+    except Exception:  # see `Checkpoint._read`
+        return None
+
+
 class Saved(NamedTuple):
     """What a checkpoint holds: the state, and the two parts of the run's `Fingerprint`."""
 
@@ -75,8 +95,8 @@ class Checkpoint:
         ended = time.perf_counter()
         self._next_save = ended + max(SAVE_SECONDS, (ended - began) / SAVE_FRACTION)
 
-    def refusal(self, why: str) -> FileError:
-        return FileError(f"{self.path} {why}. It was left untouched; name another checkpoint file")
+    def refusal(self, why: str) -> Unusable:
+        return Unusable(self.path, why)
 
     def _read(self) -> Saved | None:
         if not os.path.lexists(self.path):

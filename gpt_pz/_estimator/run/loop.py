@@ -20,6 +20,7 @@ from . import setup
 from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
+from .meter import Meter
 from .question import Question
 from .rounds import Round, Rounds
 from .state import Draw
@@ -57,6 +58,10 @@ class Run:
             self.state.adopt(options.goal)
         else:
             self.setup, self.state = setup.start(question, options)
+        self._later_hops = 0.0
+        """About what the goal takes beyond the rounds that are scheduled."""
+        self._measured_hops = 0.0
+        """The planner's measure of what has been measured since this run began or resumed."""
         self._rounds = rounds(self.setup.scheme, self.setup.problem, options)
 
     def complete(self) -> Data:
@@ -77,6 +82,7 @@ class Run:
                 continue
             self._learn(plan.data.powers)
             self._schedule(plan.requests, plan.draw)
+            self._later_hops = max(0.0, plan.hops - self._scheduled_hops())
             if not plan.requests:
                 break
         self._save()
@@ -106,12 +112,13 @@ class Run:
 
     def _measure(self) -> None:
         """Measure all that is scheduled."""
-        sampler, state = self.setup.scheme.sampler, self.state
+        (sampler, _, planner), state = self.setup.scheme, self.state
         self._pause()
         for job in state.unfinished():
             stop = min(job.count, job.done + sampler.batch(job.request))
             indices = range(job.start + job.done, job.start + stop)
             state.record(job, sampler.measure(job.request, indices, state.accuracy))
+            self._measured_hops += planner.hops(job.request._replace(noises=len(indices)))
             self._pause()
 
     def _refine(self, plan: Round) -> None:
@@ -142,10 +149,25 @@ class Run:
             options, numbers, _ = self._identify(setup.problem_of(self._question, self.state))
             self._checkpoint.save(Saved(self.state, options, numbers))
 
+    def _scheduled_hops(self) -> float:
+        """About what the noises take that are scheduled and not yet measured."""
+        hops = self.setup.scheme.planner.hops
+        return sum(
+            hops(job.request._replace(noises=job.count - job.done)) for job in self.state.jobs
+        )
+
+    def _report(self) -> None:
+        progress, state = self.options.progress, self.state
+        if isinstance(progress, Meter):
+            left, done = self._scheduled_hops() + self._later_hops, self._measured_hops
+            known = len(state.jobs) > state.first_round and done > 0
+            progress.show(done / (done + left) if known else None)
+        elif progress:
+            progress(state.done, state.planned)
+
     def _pause(self) -> None:
         """Report, and save or stop if it is time. All processes must agree on that."""
-        if self.options.progress:
-            self.options.progress(self.state.done, self.state.planned)
+        self._report()
         if not (self._checkpoint or self.options.progress):
             return
         due = self._checkpoint is not None and self._checkpoint.due

@@ -45,6 +45,8 @@ _SINGLE_SITES_WITH_LEVELS, _SINGLE_SITES_WITHOUT = 128, 2048
 """On fewer sites, Python's overhead leaves single precision no gain."""
 _HEAVY_STEPS, _HEAVY_ORDER = 256, 64
 """Quarks count as light if the pilot needs more steps, or a higher Padé order, than this."""
+_QUOTIENT_TOLERANCE = 1e-4
+"""A quotient's error is often far below its goal, and solving its noises again would be dear."""
 
 
 class Setup(NamedTuple):
@@ -209,6 +211,8 @@ def start(question: Question, options: Options) -> tuple[Setup, State]:
     precision = _first_precision(question.each_determinant, options)
     problem, pilots = _explore(question.each_determinant, options, precision)
     state = _new_state(pilots, precision, options)
+    if problem.families[0].hopping.solves:
+        state.refine(Accuracy(precision, _QUOTIENT_TOLERANCE))
     return _for_logarithms(problem, options, state), state
 
 

@@ -161,8 +161,6 @@ def test_refusals(on):
             estimate(on.clover(U))
     with pytest.raises(pz.InputError, match="kappa must be positive"):
         estimate(on.clover(on.gauge_field(), -0.1))
-    with pytest.raises(pz.InputError, match="open boundaries"):
-        estimate(on.clover(on.gauge_field(), boundary_phases=[1, 1, 1, 0]))
 
 
 def test_any_matrix_operator(g, on):

@@ -55,7 +55,6 @@ def spoiled(factor):
         (links(), {"kappa": np.inf}, "kappa"),
         (links(), {"csw": 1j}, "csw"),
         (links(), {"boundary_phases": (1, -1)}, "each of x, y, z, t"),
-        (links(), {"boundary_phases": (1, 1, 1, 0)}, "open boundaries"),
         (links(), {"cws": 1}, "did you mean 'csw'"),
     ],
 )

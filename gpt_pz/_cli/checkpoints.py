@@ -1,0 +1,54 @@
+"""The checkpoints of `logdet` and `ratio`, whose names depend on what else the command runs.
+
+A run that has none of its own looks for one that it had under another name: with or without other
+files or kappas beside it, or before its file was moved.
+"""
+
+import glob
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+from .._estimator.run.checkpoint import Unusable
+from . import console, outputs, processes
+
+T = TypeVar("T")
+
+
+class Checkpoints:
+    def __init__(self, path: str | None) -> None:
+        """`path` is that of --checkpoint."""
+        self._path = path
+        self._used: set[str] = set()
+        self._passed: dict[str, str] = {}
+        """The files that a run which started afresh could not use, and why."""
+
+    def _candidates(self, own: str, pattern: str) -> list[str]:
+        if os.path.lexists(own):
+            return []
+        assert self._path
+        stem, suffix = map(glob.escape, os.path.splitext(self._path))
+        found = [*sorted(glob.glob(f"{stem}.{pattern}{suffix}")), self._path]
+        return [path for path in found if os.path.isfile(path) and path not in self._used]
+
+    def resume(self, tag: str | None, pattern: str, run: Callable[[str | None], T]) -> T:
+        """Call `run` with the checkpoint of this tag, or one whose tag fits the glob pattern."""
+        if (own := outputs.tagged(self._path, tag)) is None:
+            return run(None)
+        passed = {}
+        for path in processes.ranks().on_root(lambda: self._candidates(own, pattern)):
+            try:
+                self._used.add(path)
+                return run(path)
+            except Unusable as refusal:
+                self._used.remove(path)
+                passed[path] = refusal.why
+        self._passed |= passed
+        self._used.add(own)
+        return run(own)
+
+    def report(self) -> None:
+        """Say which of the files that were tried no run has used."""
+        for path, why in self._passed.items():
+            if path not in self._used:
+                console.note(f"warning: {path} was not used: it {why}")

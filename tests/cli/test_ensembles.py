@@ -1,0 +1,133 @@
+"""Many files: open boundaries from the shell, the files for an analysis, noise, and progress."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense import OPEN, PERIODIC, Exceptional, open_links, twisted_log
+from gauge_writers import write_nersc, write_openqcd
+
+import gpt_pz as pz
+from gpt_pz import reference
+from gpt_pz._cli import progress
+
+DIMS = (2, 2, 2, 8)
+NUMBERS = [12, 3, 4, 5, 6, 7, 8, 9, 10, 11]
+FILES = " ".join(f"H1r000n{n}" for n in NUMBERS)
+
+
+@pytest.fixture
+def ensemble(small):
+    for n in NUMBERS:
+        write_openqcd(f"H1r000n{n}", open_links(seed=n))
+
+
+def log_det(n, kappa, phases=OPEN, **terms):
+    matrix = reference.wilson_matrix(open_links(seed=n), kappa, phases, **terms)
+    return reference.exact_log_det(matrix).real
+
+
+def test_an_open_file_needs_no_flag(command, ensemble):
+    record = command("logdet H1r000n3 --kappa 0.12 --csw 1 --cF 1.2 --error 0.05 --json").record
+    assert abs(record["value"] - log_det(3, 0.12, csw=1, cF=1.2)) < 4 * record["error"]
+    assert command("info H1r000n3 --json").record["boundaries"] == "open"
+    command("logdet H1r000n3 --kappa 0.12 --boundary-phases 1,1,1,-1").is_refusal("open bound")
+    command("logdet a.nersc --kappa 0.12 --cF 1.2").is_refusal("needs open boundaries")
+    command("logdet a.nersc --kappa 0.12 --boundary-phases 1,1,0").is_refusal("four numbers")
+    command("logdet h.mtx --boundary-phases 1,1,1,0").is_refusal("--boundary-phases")
+
+
+@pytest.mark.parametrize("text, phases", [("-1,1j,1,0", (-1, 1j, 1, 0)), ("1,1,1,1", PERIODIC)])
+def test_boundary_phases(command, small, text, phases):
+    record = command(f"logdet a.nersc --kappa 0.11 --boundary-phases {text} --json").record
+    exact = small.log_det("a.nersc", 0.11, boundary_phases=phases).real
+    assert abs(record["value"] - exact) < 4 * record["error"]
+    assert list(map(complex, record["options"]["boundary_phases"])) == list(phases)
+    assert "chemical" in command("logdet a.nersc --kappa 0.1 --boundary-phases 1,1,1,2").err
+
+
+@pytest.mark.gpt
+def test_open_files_on_two_ranks_in_time(shell, ensemble):
+    backend = "--kappa 0.12 --csw 1 --cF 1.2 --json --backend gpt --mpi 1.1.1.2"
+    record = shell(f"reweight H1r000n3 --twisted-mass 0.3 --error 0.01 {backend}", ranks=2).record
+    exact = twisted_log(open_links(seed=3), 0.12, 0.3, "rwtm2_eo", OPEN, csw=1, cF=1.2)
+    assert abs(record["log"] - exact) < 4 * record["relative_error"]
+    found = shell(f"dos H1r000n3 --points 5 --width 0.3 --noises 8 {backend}", ranks=2).record
+    M = pz.wilson(open_links(seed=3), 0.12, csw=1, cF=1.2)
+    levels = np.linalg.eigvalsh(M.G5M @ np.eye(M.shape[0]))
+    exact = np.mean(
+        0.3 / np.pi / (np.subtract.outer(found["energies"], levels) ** 2 + 0.09), axis=1
+    )
+    assert np.all(abs(found["density"] - exact) < 5 * np.array(found["error"]))
+
+
+def test_rwms_and_ms1_hold_the_weights_by_number(command, ensemble):
+    outcome = command(
+        f"reweight {FILES} --kappa 0.12 --to 0.121 0.118 --flavours 2 --error 0.01 --json "
+        "--rwms w.txt --ms1 H1r000.ms1.dat --plot w.png"
+    )
+    assert (outcome.status, outcome.err) == (0, "")
+    assert Path("w.png").read_bytes().startswith(b"\x89PNG")
+    numbers, *columns = np.loadtxt("w.txt").T
+    assert numbers.tolist() == sorted(NUMBERS)
+    for column, kappa in zip(columns, (0.121, 0.118), strict=True):
+        exact = np.exp([2 * (log_det(n, kappa) - log_det(n, 0.12)) for n in sorted(NUMBERS)])
+        assert column == pytest.approx(exact / exact.mean(), rel=0.04)
+    assert columns[0][-1] == outcome.records[0]["weight"]
+    read = pytest.importorskip("pyerrors").input.openQCD.read_rwms(".", "H1", postfix="ms1")
+    for column, weights in zip(columns, read, strict=True):
+        assert list(weights.idl["H1|r000"]) == sorted(NUMBERS)
+        assert weights.deltas["H1|r000"] + weights.value == pytest.approx(column, rel=1e-12)
+
+
+def test_a_negative_weight_is_signed_in_rwms_and_refused_in_ms1(command, small):
+    write_nersc("conf.1", Exceptional.U)
+    for n in (2, 3):
+        write_nersc(f"conf.{n}", small.U["a.nersc"][:, :2])
+    old, new = Exceptional.kappa(0.015), Exceptional.kappa(-0.015)
+    outcome = command(
+        f"reweight conf.1 conf.2 conf.3 --kappa {old} --to {new} --flavours 1 --csw 1.9 "
+        "--boundary-phases 1,1,1,1 --rwms w.txt --ms1 w.dat"
+    )
+    assert outcome.status == 2 and "conf.1 is negative" in outcome.err
+    assert np.sign(np.loadtxt("w.txt")[:, 1]).tolist() == [-1, 1, 1] and not Path("w.dat").exists()
+
+
+@pytest.mark.parametrize(
+    "line, cause",
+    [
+        ("a.nersc --twisted-mass 0.1 --rwms w", "no configuration number"),
+        ("r0/n1 r1/n01 --twisted-mass 0.1 --ms1 w", "both have the configuration number 1"),
+        ("n99999999999 --twisted-mass 0.1 --ms1 w", "too large"),
+        ("a.nersc --twisted-mass 0.1 --to 0.11", "no target"),
+        ("a.nersc --to 0.11 --flavours 2 --kind rwtm1", "needs a twisted mass"),
+        ("a.nersc --twisted-mass 0.1 --plot w.txt", "must end in"),
+    ],
+)
+def test_refusals_come_before_the_run(command, line, cause):
+    command(f"reweight {line} --kappa 0.1").is_refusal(cause)
+
+
+def test_independent_noise_follows_the_file_and_not_its_folder(command):
+    os.mkdir("moved")
+    for name in ("moved/a.nersc", "copy.nersc"):
+        shutil.copy("a.nersc", name)
+    line = "logdet a.nersc copy.nersc moved/a.nersc --kappa 0.1 --noises 10 --json"
+    assert len({record["value"] for record in command(line).records}) == 1
+    first, copy, moved = command(f"{line} --independent-noise").records
+    assert first["value"] == moved["value"] != copy["value"]
+    again = command(f"logdet a.nersc --kappa 0.1 --noises 10 --json --seed {copy['seed']}").record
+    assert again["value"] == copy["value"]
+
+
+def test_progress_over_many_files_only_rises(command, ensemble, monkeypatch):
+    monkeypatch.setattr(progress, "LONG_RUN_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_FILE_SECONDS", 0)
+    log = command(f"reweight {FILES} --kappa 0.12 --to 0.125 --flavours 2 --error 0.02").err
+    shares = [int(share) for share in re.findall(r"(\d+)%", log)]
+    assert shares == sorted(shares) and shares[0] == 0 and 90 < shares[-1] < 100
+    assert "H1r000n11 (10 of 10)" in log and re.search(r"about [\d:]+ left", log)
+    assert "\r" not in log

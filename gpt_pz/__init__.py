@@ -8,25 +8,16 @@
 The names in `__all__`, here and in `reference`, are public. GPT is imported only on demand.
 """
 
-from . import reference
-from ._backends.numpy.wilson import wilson
-from ._errors import (
-    BiasWarning,
-    ConvergenceError,
-    Error,
-    FileError,
-    InputError,
-    LimitError,
-    SpectrumError,
-)
-from ._estimator.api import pade_z2
-from ._estimator.result import Interrupted, Result
-from ._estimator.weight import Weight
-from ._formats import load
-from ._plugin import register
+# ruff: noqa: F403, F405
+
+import importlib as _importlib
+import typing as _typing
+
 from ._version import __version__
-from ._workflows.density import Density, density_of_states
-from ._workflows.reweighting import Reweighting, reweight
+
+if _typing.TYPE_CHECKING:
+    from . import reference
+    from ._public import *
 
 __all__ = [
     "BiasWarning",
@@ -50,3 +41,17 @@ __all__ = [
     "reweight",
     "wilson",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # NumPy and SciPy take long to import, and the command line must be able to stop meanwhile.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _importlib.import_module(".reference", __name__)
+    public = vars(_importlib.import_module("._public", __name__))
+    globals().update({key: public[key] for key in __all__ if key in public})
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

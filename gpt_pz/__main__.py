@@ -1,5 +1,5 @@
 """`python -m gpt_pz` is `gpt-pz`."""
 
-from ._cli.main import main
+from ._cli.start import start
 
-raise SystemExit(main())
+raise SystemExit(start())

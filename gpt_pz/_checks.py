@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 from ._errors import InputError, nearest
 
 Function = TypeVar("Function", bound=Callable)
+LARGEST, _SMALLEST = 1e8, 1e-100
 
 
 def real_number(name: str, value: Any) -> float:
@@ -23,6 +24,25 @@ def positive(name: str, value: Any) -> float:
     if real_number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value}")
     return float(value)
+
+
+def coefficient(name: str, value: Any) -> float:
+    """A real parameter of an operator or a weight, small enough that its powers are numbers."""
+    if abs(real_number(name, value)) > LARGEST:
+        raise InputError(f"{name} must be at most {LARGEST:g} in size, not {value:g}")
+    return float(value)
+
+
+def scale(name: str, value: Any) -> float:
+    """A positive `coefficient`, such as kappa, whose inverse powers are numbers too."""
+    if coefficient(name, positive(name, value)) < _SMALLEST:
+        raise InputError(f"{name} must be at least {_SMALLEST:g}, not {value:g}")
+    return float(value)
+
+
+def limit(name: str, value: Any) -> float:
+    """A positive number, or infinity for no limit."""
+    return math.inf if isinstance(value, Real) and value == math.inf else positive(name, value)
 
 
 def complex_number(name: str, value: Any) -> complex:

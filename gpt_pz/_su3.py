@@ -13,6 +13,16 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"the links must have the shape (4, x, y, z, t, 3, 3), not {shape}")
 
 
+def determinant_fault(minus_one: bool) -> str:
+    """What is wrong with unitary links whose determinants are -1, or else just not 1."""
+    if not minus_one:
+        return "det U is not 1"
+    return (
+        "det U is -1, as if the links carried the minus sign of the fermions' antiperiodic "
+        "boundary. Multiply those links by -1: the operator has that sign in its boundary phases"
+    )
+
+
 def is_open(U: np.ndarray) -> bool:
     """Whether the last links in time are all 0, which is how openQCD stores open boundaries."""
     return not U[3, :, :, :, -1].any()
@@ -47,7 +57,8 @@ def check_links(
             excess = abs(u @ u.conj().swapaxes(4, 5) - np.eye(3)).max(axis=(4, 5))
         refuse(mu, excess <= tolerance, f"not in SU(3): it is not unitary to {tolerance:g}")
         det = (np.cross(u[..., 0, :], u[..., 1, :]) * u[..., 2, :]).sum(axis=4)
-        refuse(mu, abs(det - 1) <= 3 * tolerance, "not in SU(3): its determinant is not 1")
+        good = abs(det - 1) <= 3 * tolerance
+        refuse(mu, good, f"not in SU(3): {determinant_fault(np.allclose(det[~good], -1, 0, 1e-3))}")
 
 
 def plaquettes(U: np.ndarray, mu: int, nu: int) -> np.ndarray:

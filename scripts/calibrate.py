@@ -98,7 +98,7 @@ class TwistedCase(NamedTuple):
 TWISTED_CASES = [
     TwistedCase("rwtm1", 0.5, 0.03, 0.002),
     TwistedCase("rwtm1_eo", 0.03, 0.05, 0.1),
-    TwistedCase("rwtm2", 0.03, 0.03, 0.03, max_modes=0),
+    TwistedCase("rwtm2", 0.03, 0.015, 0.03, max_modes=0),
     TwistedCase("rwtm2_eo", 0.03, 0.05, 0.1),
     TwistedCase("rwtm2_eo", 0.03, 0.15, 0.003),
 ]

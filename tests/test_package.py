@@ -11,7 +11,7 @@ import gpt_pz
 from gpt_pz import reference
 
 PACKAGE = Path(gpt_pz.__file__).parent
-LAYERS = ["_cli", "_plugin", "_workflows", "_estimator", "_backends", "_formats"]
+LAYERS = ["_public", "_cli", "_plugin", "_workflows", "_estimator", "_backends", "_formats"]
 BASE = ["_su3", "_checks", "_errors", "_version"]
 
 
@@ -63,14 +63,15 @@ def test_every_part_is_a_layer_and_all_but_the_reference_are_private():
 
 @pytest.mark.parametrize("module", [gpt_pz, reference])
 def test_the_public_names_are_listed_and_documented(module):
-    public = {n for n, value in vars(module).items() if n[0] != "_" and not ismodule(value)}
+    public = {n for n in dir(module) if n[0] != "_" and not ismodule(getattr(module, n))}
     assert public == set(module.__all__) - {"__version__", "reference"}
     manual = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
     assert [name for name in module.__all__ if name not in manual] == []
 
 
 def test_importing_it_imports_neither_gpt_nor_matplotlib(python):
-    script = "import sys, gpt_pz; print(sorted({'gpt', 'cgpt', 'matplotlib'} & set(sys.modules)))"
+    script = "import sys; from gpt_pz import *\n"
+    script += "print(sorted({'gpt', 'cgpt', 'matplotlib'} & set(sys.modules)))"
     assert python("-c", script).stdout.strip() == "[]"
 
 

@@ -20,6 +20,7 @@ def checked_phases(given: Any) -> list[complex]:
         raise InputError(f"boundary_phases needs one phase for each of x, y, z, t: {phases}")
     phases = [checks.complex_number("a boundary phase", phase) for phase in phases]
     for axis, phase in zip("xyzt", phases, strict=True):
+        checks.coefficient("a boundary phase", abs(phase))
         if abs(abs(phase) - 1) > 1e-6 and (axis, phase) != ("t", 0):
             warn(
                 f"the boundary phase in {axis} has the modulus {abs(phase):.7g}. That is not a "
@@ -41,7 +42,7 @@ def require_consistent(is_open: bool, links_are_open: bool, cF: Any, dims: Seque
             "the last links in time are 0, so the field has open boundaries. It needs a Wilson or "
             "clover operator whose boundary phase in time is 0"
         )
-    if checks.real_number("cF", cF) != 1 and not is_open:
+    if checks.coefficient("cF", cF) != 1 and not is_open:
         raise InputError(
             f"cF = {cF} needs open boundaries, which are a boundary phase of 0 in time"
         )

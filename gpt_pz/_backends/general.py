@@ -1,17 +1,12 @@
 """A matrix of no known structure as M / scale = 1 - A, on either backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, SpectrumError
 from .protocol import SLOTS, Costs, Field, Fields, Hopping, Matrix, Precision
-
-
-def without_kappa(kappas: Sequence[float] | None) -> None:
-    if kappas is not None:
-        raise InputError("only a Wilson operator has a kappa to vary, and this is a general matrix")
 
 
 def typical_size(matrix: Matrix) -> float:

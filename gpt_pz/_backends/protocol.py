@@ -5,7 +5,7 @@ matrix A and fields to apply it to; everything else is the estimator's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import Enum
@@ -302,6 +302,11 @@ class Determinant:
         return [self.x, self.constant, np.log(self.scale)]
 
 
+def without_kappa(kappas: Sequence[float] | None) -> None:
+    if kappas is not None:
+        raise InputError("only a Wilson operator has a kappa to vary, and this is a general matrix")
+
+
 class Operator(ABC):
     """Something that has a determinant."""
 
@@ -310,6 +315,18 @@ class Operator(ABC):
     backend: str
     ranks: Ranks = Ranks()
     """The processes among which it is divided."""
+    array: Any = None
+    """The NumPy or SciPy array, if that is what the user gave."""
+
+    def arrays(self, kappas: Sequence[float] | None, most_entries: float) -> Iterator[Any]:
+        """Its entries, or those for each kappa. It may make no more than `most_entries` of them."""
+        if self.array is None:
+            raise InputError(
+                "method 'exact' needs the entries, as an array, a sparse array or a NumPy Wilson "
+                f"operator has them. Those of {self.description} are not known"
+            )
+        without_kappa(kappas)
+        yield self.array
 
     @abstractmethod
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:

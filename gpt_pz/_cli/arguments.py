@@ -89,6 +89,16 @@ def add_seed(parser: Any) -> None:
     )
 
 
+def add_max_hops(parser: Any) -> None:
+    parser.add_argument(
+        "--max-hops",
+        type=number,
+        metavar="N",
+        help="refuse a goal that would take more applications of the matrix "
+        f"(default {DEFAULT_MAX_HOPS:.0e}; inf for no limit)",
+    )
+
+
 def add_operator(parser: Any, twisted: bool = True) -> None:
     """All that `operators.load` needs but --kappa, which is the command's."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
@@ -127,19 +137,13 @@ def add_estimator(
     group.add_argument("--noises", type=integer, metavar="L", help="or after this many noises")
     add_seed(group)
     group.add_argument("--checkpoint", metavar=checkpoint, help=checkpoint_help)
-    group.add_argument(
-        "--max-hops",
-        type=number,
-        metavar="N",
-        help="refuse a goal that would take more applications of the matrix "
-        f"(default {DEFAULT_MAX_HOPS:.0e}; inf for no limit)",
-    )
+    add_max_hops(group)
     group = parser.section("the method (the defaults suit most uses)")
     group.add_argument(
         "--method",
         choices=tuple(METHODS),
         help="auto (default) is the fastest; paper follows hep-lat/9707001 step by step; "
-        "chebyshev and lanczos give log |det| only",
+        "chebyshev and lanczos give log |det| only; exact factorises the matrix",
     )
     group.add_argument(
         "--order",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from .._errors import BiasWarning, Error
-from . import console
+from . import console, processes
 from .progress import Progress
 
 
@@ -35,6 +35,11 @@ def each(labels: Sequence[str], work: Callable[[str, Progress], object]) -> int:
                 work(label, progress)
         except Error as error:
             console.note(f"error: {_about(label, error)}")
+            status = console.REFUSED
+        except MemoryError:
+            if processes.ranks().count > 1:  # the other ranks may not share it
+                raise
+            console.note(f"error: {label}: out of memory")
             status = console.REFUSED
     console.status("")
     return status

@@ -66,6 +66,7 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--maxiter", type=arguments.integer, metavar="N", help="the most Lanczos steps for a noise"
     )
+    arguments.add_max_hops(group)
     arguments.add_seed(group)
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON")
@@ -96,7 +97,9 @@ def _work(args: Namespace, progress: Progress) -> None:
     started = time.perf_counter()
     H = make(args.kappa).G5M if args.kappa else make(None)
     low, high = args.range or _whole_spectrum(H)
-    limit = {} if args.maxiter is None else {"maxiter": args.maxiter}
+    limit = {
+        key: value for key in ("maxiter", "max_hops") if (value := getattr(args, key)) is not None
+    }
     found = density_of_states(
         H,
         np.linspace(low, high, args.points).tolist(),

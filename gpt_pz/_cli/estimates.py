@@ -71,6 +71,7 @@ def add_options(parser: Any) -> None:
 def check(args: Namespace, files: Sequence[str]) -> None:
     """Refuse all that can be refused before a file is read."""
     arguments.estimator_options(args)
+    operators.check(args)
     plots.require(args.plot)
     outputs.require_writable([args.checkpoint, args.plot, args.samples], files)
 
@@ -117,6 +118,7 @@ def _text(line: Line, args: Namespace) -> str:
     text = (
         f"{line.title}  {line.quantity} = {result}{'  PARTIAL' * line.partial}  (bias "
         f"{result.bias:.1g}, {result.noises} noises, {result.hops} hops, {result.seconds:.2f} s)"
+        f"  by {result.route}"
     )
     return f"{text}\n{result.table()}" if args.table else text
 
@@ -131,6 +133,7 @@ def _record(line: Line, args: Namespace) -> dict[str, Any]:
         **{name: getattr(result, name) for name in _RECORDED},
         "partial": line.partial,
         "method": result.options["method"],
+        "route": result.route,
         "backend": args.backend,
         "seed": result.options["seed"],
         "version": __version__,

@@ -1,4 +1,4 @@
-"""The entry point of `gpt-pz`."""
+"""The commands of `gpt-pz`, and its exit status."""
 
 import signal
 import sys

@@ -5,9 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from .. import _checks as checks
 from .. import _formats as formats
 from .._backends.numpy import wilson as numpy_wilson
 from .._errors import InputError
+from .._formats.files import is_gpt_directory, naming, refusing
+from .._formats.gauge import read_headers
+from . import processes
 
 _GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "boundary_phases", "cF")
 
@@ -28,7 +34,17 @@ def _holds_matrix(path: str, args: Namespace) -> bool:
     from .._backends.gpt.load import reading
 
     # A file that only one rank cannot open must stop them all.
-    return any(reading(lambda: formats.is_matrix_file(path), bool)[1])
+    return any(
+        reading(lambda: not is_gpt_directory(path) and formats.is_matrix_file(path), bool)[1]
+    )
+
+
+def check(args: Namespace) -> None:
+    """Refuse, once and before any file is read, numbers that no operator can have."""
+    for kappa in np.ravel(args.kappa or []).tolist():
+        checks.scale("kappa", kappa)
+    for name in ("csw", "mu", "cF"):
+        checks.coefficient(name, getattr(args, name) or 0)
 
 
 def load(path: str, args: Namespace) -> Callable[[Any], Any]:
@@ -37,7 +53,9 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
         matrix = _matrix(path, args)
         return lambda kappa: matrix
     if not args.kappa:
-        formats.inspect(path, args.dims)  # a file that is no gauge file has a better refusal
+        if not is_gpt_directory(path):
+            with naming(path):  # a file that is no gauge file has a better refusal
+                processes.ranks().on_root(refusing()(lambda: len(read_headers(path, args.dims))))
         raise InputError(f"{path} is a gauge file, which needs --kappa")
     options = {name: getattr(args, name) for name in ("boundary_phases", "csw", "mu")}
     options["cF"] = 1.0 if args.cF is None else args.cF

@@ -1,7 +1,10 @@
 """An argument parser that refuses in one line, and names the word that was probably meant."""
 
 import argparse
+import os
 import re
+import sys
+import unicodedata
 from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from typing import Any, NoReturn
@@ -23,6 +26,16 @@ def _converter(name: str, convert: Callable, choices: Collection[str] | None) ->
         return convert(word)
 
     return converted
+
+
+def _is_value(word: str) -> bool:
+    """Whether a word carries on a list of numbers. A mistyped one does, unless it is a file."""
+    word = word.removeprefix(_VALUE)
+    try:
+        [float(part) for part in word.split(",")]
+    except ValueError:
+        return bool(re.fullmatch(r"[-+]?\.?\d[-+.,\de]*\w?", word)) and not os.path.lexists(word)
+    return True
 
 
 class Section:
@@ -62,6 +75,30 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message.replace(_VALUE, '')} (see {self.prog} --help)")
 
+    def format_help(self) -> str:
+        text = super().format_help()
+        try:
+            text.encode(sys.stdout.encoding or "utf-8")
+        except UnicodeEncodeError:  # Padé becomes Pade, and M³R becomes M3R
+            return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+        return text
+
+    def _closed_lists(self, words: list[str]) -> list[str]:
+        """With `--kappa A B FILE` as `--kappa=A --kappa=B FILE`, so that the file stays a file."""
+        lists = [name for a in self.arguments if a.nargs == "+" for name in a.option_strings]
+        closed, option = list[str](), None
+        for place, word in enumerate(words):
+            if word == "--":
+                return closed + words[place:]
+            if option and closed[-1] == option and not word.startswith("-"):
+                closed[-1] = f"{option}={word}"
+            elif option and _is_value(word):
+                closed.append(f"{option}={word}")
+            else:
+                closed.append(word)
+                option = word if word in lists else None
+        return closed
+
     def _require_option(self, name: str) -> None:
         known = [option for argument in self.arguments for option in argument.option_strings]
         if name in known or name == "-":
@@ -87,4 +124,9 @@ class Parser(argparse.ArgumentParser):
             elif self.commands:
                 word = word.removeprefix(_VALUE)
                 raise InputError(f"unknown command {word!r}; {nearest(word, self.commands)}")
-        return super().parse_known_args(words, namespace)
+        namespace, rest = super().parse_known_args(self._closed_lists(words), namespace)
+        if any(argument.dest == "files" for argument in self.arguments):
+            # argparse takes only the first stretch of them.
+            namespace.files += [word.removeprefix(_VALUE) for word in rest if word != "--"]
+            return namespace, []
+        return namespace, rest

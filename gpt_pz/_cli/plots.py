@@ -23,6 +23,11 @@ def _format(path: str) -> str:
     return suffix
 
 
+def _printable(title: str) -> str:
+    """With an escape for each byte of a file's name that is not UTF-8."""
+    return os.fsencode(title).decode(errors="backslashreplace")
+
+
 def figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
@@ -88,7 +93,7 @@ def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
     picture = figure(10, 3.6 * len(rows))
     parts = picture.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (title, quantity, result) in zip(parts, rows, strict=True):
-        part.suptitle(title, parse_math=False)
+        part.suptitle(_printable(title), parse_math=False)
         left, right = part.subplots(1, 2)
         _draw_running(left, quantity, result)
         _draw_orders(right, result)
@@ -119,7 +124,7 @@ def density(title: str, found: Density) -> Any:
     axes = picture.subplots()
     label = f"half-width {found.width:.3g}, {found.noises} noises"
     _band(axes, found.energies, found.density, found.error, label)
-    axes.set_title(title, parse_math=False)
+    axes.set_title(_printable(title), parse_math=False)
     axes.set(xlabel="energy", ylabel="density of states", ylim=(0, 1.25 * found.density.max()))
     axes.legend(loc="upper center", ncols=2)
     return picture

@@ -106,6 +106,7 @@ def _records(result: Reweighting, args: Namespace) -> Iterator[dict[str, Any]]:
             "backend": args.backend,
             "seed": args.seed,
             "version": __version__,
+            "route": estimate.route,
         }
 
 
@@ -127,6 +128,7 @@ def _require_distinct(files: Sequence[str]) -> None:
 def _run(args: Namespace) -> int:
     estimate = pade_z2(**arguments.estimator_options(args), checkpoint=args.checkpoint)
     wanted = targets(args.kappa, args.to, args.flavours, args.twisted_mass, args.kind)
+    operators.check(args)
     _require_distinct(args.files)
     weight_files.check(args)
     reweighter = Reweighter(estimate, wanted, [os.path.normpath(file) for file in args.files])

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,15 +36,21 @@ def check(args: Namespace) -> None:
     outputs.require_writable([args.csv, args.rwms, args.ms1, args.plot], args.files)
 
 
+def _cell(key: str, value: Any) -> Any:
+    """Text stays text: a spreadsheet takes it for a formula if it begins like one."""
+    if isinstance(value, list):
+        value = ",".join(map(str, value))
+    if isinstance(value, str) and re.match(r"[-=+@\s]", value):
+        return f"./{value}" if key == "file" else f"'{value}"
+    return value
+
+
 def _csv(records: Sequence[dict[str, Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(records[0])
     for record in records:
-        writer.writerow(
-            ",".join(map(str, value)) if isinstance(value, list) else value
-            for value in record.values()
-        )
+        writer.writerow(_cell(key, value) for key, value in record.items())
     return os.fsencode(text.getvalue())
 
 

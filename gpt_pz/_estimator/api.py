@@ -21,7 +21,7 @@ from .weight import Weight
 
 
 def _kappas(kappas: Any) -> list[float]:
-    return [checks.positive("kappa", kappa) for kappa in checks.sequence("kappas", kappas)]
+    return [checks.scale("kappa", kappa) for kappa in checks.sequence("kappas", kappas)]
 
 
 class pade_z2:
@@ -36,7 +36,8 @@ class pade_z2:
         An integer or a string, 0 by default. It fixes the noise, and so the answer.
     method
         "auto" is the fastest unbiased route, and "paper" the algorithm of hep-lat/9707001.
-        "chebyshev" and "lanczos" give log |det M| from M† M.
+        "chebyshev" and "lanczos" give log |det M| from M† M. "exact" factorises a matrix whose
+        entries are known, as "auto" does where an estimate would be slow or refused.
     order, z0
         The Padé approximant. "paper" defaults to 11 and 0.1 for Wilson operators. Otherwise they
         are chosen from the spectrum. The branch cut lies opposite to z0.
@@ -142,7 +143,7 @@ class pade_z2:
 
         `error` is then the relative error of the weight, and `noises` the mean number of noises.
         """
-        exponent = checks.real_number("flavours", flavours)
+        exponent = checks.coefficient("flavours", flavours)
         matrices = [M1] if M2 is None else [M1, M2]
         return self._weights(Operators(matrices), [[1.0, -1.0][: len(matrices)]], [[exponent]])[0]
 
@@ -157,7 +158,7 @@ class pade_z2:
             raise InputError(
                 f"each row of exponents needs {len(kappas)} numbers, one for each kappa"
             )
-        table = [[checks.real_number("an exponent", n) for n in row] for row in rows]
+        table = [[checks.coefficient("an exponent", n) for n in row] for row in rows]
         return self._weights(Operators([M], kappas), np.eye(len(kappas)), table)
 
     @checks.naming_typos
@@ -175,7 +176,7 @@ class pade_z2:
         self, M: Any, mus: Sequence[float], kind: str = DEFAULT_KIND, kappa: float | None = None
     ) -> list[Weight]:
         """`twisted_mass_weight` for each of `mus`, in one run. A `kappa` replaces that of M."""
-        values = [checks.positive("mu", mu) for mu in checks.sequence("mus", mus)]
+        values = [checks.scale("mu", mu) for mu in checks.sequence("mus", mus)]
         twist, unit = Twist(checks.choice("kind", kind, KINDS), values), np.eye(len(values))
         kappas = None if kappa is None else _kappas([kappa])
         return self._weights(Operators([M], kappas, twist), unit, unit)

@@ -1,6 +1,6 @@
 """Determinants that have one matrix A in common, and so one Krylov sequence for each noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,11 +15,11 @@ class _Counted(Matrix):
         self._matrix, self._family = matrix, family
 
     def apply(self, out: Field, field: Field) -> None:
-        self._family.hops += self.fields.width(field)
+        self._family.spend(self.fields.width(field))
         self._matrix.apply(out, field)
 
     def apply_adjoint(self, out: Field, field: Field) -> None:
-        self._family.hops += self.fields.width(field)
+        self._family.spend(self.fields.width(field))
         self._matrix.apply_adjoint(out, field)
 
 
@@ -30,6 +30,13 @@ class Family:
         self.hopping, self.determinants = hopping, list(determinants)
         self.hops = 0.0
         """How many vectors A has been applied to."""
+        self.watch: Callable[[float], None] | None = None
+        """It is told of the hops as they are spent, and may stop the work by raising."""
+
+    def spend(self, hops: float) -> None:
+        self.hops += hops
+        if self.watch:
+            self.watch(hops)
 
     @property
     def xs(self) -> np.ndarray:

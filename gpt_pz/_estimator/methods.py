@@ -12,8 +12,8 @@ from .solvers.fallback import Algorithm
 @dataclass(frozen=True)
 class Method:
     name: str
-    logarithm: type[Logarithm]
-    """How it computes the sample of one noise."""
+    logarithm: type[Logarithm] | None
+    """How it computes the sample of one noise. None factorises the matrix instead."""
     gives_phase: bool = True
     """If not, it works on M† M, and has no Padé approximant and no shifted solves."""
     solver: Algorithm = Algorithm.ARNOLDI
@@ -33,5 +33,6 @@ METHODS = {
         Method("paper", PadeZ2, solver=Algorithm.M3R, wilson_approximant=PadeLog(11, 0.1)),
         Method("chebyshev", Chebyshev, gives_phase=False),
         Method("lanczos", Lanczos, gives_phase=False),
+        Method("exact", None),
     )
 }

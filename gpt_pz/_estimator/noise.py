@@ -21,7 +21,8 @@ _DIGITS = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("<
 
 def stream_key(seed: int | str, stream: str) -> int:
     """64 bits that are independent for each seed and each use of it."""
-    return int.from_bytes(hashlib.sha256(f"{seed}\0{stream}".encode()).digest()[:8], "little")
+    text = f"{seed}\0{stream}".encode(errors="surrogatepass")  # a file's name need not be UTF-8
+    return int.from_bytes(hashlib.sha256(text).digest()[:8], "little")
 
 
 def _hash(key: np.ndarray, counter: np.ndarray) -> np.ndarray:

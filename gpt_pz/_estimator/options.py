@@ -108,7 +108,7 @@ class Options:
             ("z0", _checked_z0),
             ("tolerance", checks.positive),
             ("maxiter", checks.count),
-            ("max_hops", lambda name, v: v if v == float("inf") else checks.positive(name, v)),
+            ("max_hops", checks.limit),
             ("max_modes", lambda name, v: checks.count(name, v, least=0)),
             ("seed", lambda _, seed: checked_seed(seed)),
             ("relax", lambda _, relax: checked_relax(relax)),
@@ -142,7 +142,8 @@ class Options:
             raise InputError(f"inverter must be one of GPT's solvers, not {self.inverter!r}")
         if self.inverter is not None and not self.expands_in_mass:
             raise InputError("inverter needs method='auto' without subtract, order or z0")
-        if not self.method.gives_phase and (self.order or self.z0 or self.tolerance):
+        padeless = not (self.method.gives_phase and self.method.logarithm)
+        if padeless and (self.order or self.z0 or self.tolerance):
             raise InputError(f"method {self.method.name!r} has no order, z0 or tolerance to set")
         if self.relax != 1 and self.method.solver is not Algorithm.M3R:
             raise InputError("relax belongs to M³R, which only method 'paper' uses")

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import Error
 from .errors.jackknife import standard_error
 from .methods import METHODS
+from .options import FEWEST_NOISES
 
 _Number = int | float | np.integer | np.floating
 
@@ -68,6 +69,8 @@ class Result:
     """The same object in all results of one run, so that a sum counts their cost once."""
     modes: int = 0
     """How many low modes were deflated."""
+    route: str = ""
+    """In a few words, the algorithm that was taken."""
 
     def _all_deviations(self) -> np.ndarray:
         return np.concatenate(list(self._deviations.values()))
@@ -88,6 +91,8 @@ class Result:
     def samples(self) -> np.ndarray:
         """One number for each noise, such that their mean is `value` and its error is `error`."""
         deviations = self._all_deviations()
+        if not len(deviations):
+            return np.full(FEWEST_NOISES, self.value)
         scale = math.sqrt(len(deviations) * (len(deviations) - 1))
         parts = [
             scale * part * standard_error(part) / (np.linalg.norm(part) or 1)
@@ -166,6 +171,7 @@ class Result:
             seconds=self.seconds + apart * other.seconds,
             orders=(),
             _deviations=deviations,
+            route=" and ".join(dict.fromkeys([self.route, other.route])),
             _real=self._real and other._real,
             _run=object() if apart else self._run,
         )
@@ -179,9 +185,14 @@ class Result:
         return -self + other
 
 
-def exact_zero(options: dict) -> Result:
-    """The result for a ratio of a determinant with itself, which needs no run."""
-    return Result(0j, 0.0, 0.0, 0, 0, 0.0, options, (), {(): np.zeros(0, complex)}, True, object())
+def without_noise(
+    value: complex, bias: float, real: bool, hops: int, seconds: float, options: dict, route: str
+) -> Result:
+    """A result that is exact but for rounding."""
+    orders, deviations = (Order("exact", value, 0.0, {}),), {(): np.zeros(0, complex)}
+    return Result(
+        value, 0.0, bias, 0, hops, seconds, options, orders, deviations, real, object(), 0, route
+    )
 
 
 class Interrupted(KeyboardInterrupt):

@@ -4,8 +4,16 @@ import cmath
 import math
 from dataclasses import dataclass, field
 
-from .._errors import Error
+import numpy as np
+
+from .._errors import Error, InputError
 from .result import with_error
+
+
+def require_real_powers(exponents: np.ndarray, phases: np.ndarray) -> None:
+    """Refuse a fractional power of a real determinant whose phase, in (-π, π], is nearer to π."""
+    if np.any(exponents[:, abs(phases) > np.pi / 2] % 1):
+        raise InputError("a determinant is negative, so only whole numbers of flavours are real")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,8 @@ class Weight:
     _real: bool = field(repr=False)
     modes: int = 0
     """How many low modes were deflated."""
+    route: str = ""
+    """In a few words, the algorithm that was taken."""
 
     @property
     def is_real(self) -> bool:

@@ -1,10 +1,11 @@
 """Opening files, and reading parts of them."""
 
+import glob
 import hashlib
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import BinaryIO
 
 import numpy as np
@@ -26,13 +27,18 @@ def refusing() -> Iterator[None]:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the name of the file before any refusal."""
+def naming(path: Path, system: bool = True) -> Iterator[None]:
+    """Put the name of the file before any refusal, which with `system` includes its failures."""
     try:
-        with refusing():
+        with refusing() if system else nullcontext():
             yield
     except Error as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def is_gpt_directory(path: Path) -> bool:
+    """Whether this is what `g.save` writes by default."""
+    return all(os.path.isfile(os.path.join(path, name)) for name in ("index", "index.crc32"))
 
 
 def open_file(path: Path) -> BinaryIO:
@@ -44,6 +50,8 @@ def open_file(path: Path) -> BinaryIO:
     except FileNotFoundError:
         raise FileError("no such file") from None
     if stat.S_ISDIR(status.st_mode):
+        if is_gpt_directory(path):
+            raise FileError("this is GPT's own format, which needs --backend gpt, or g.load")
         raise FileError("this is a directory, not a file")
     if not stat.S_ISREG(status.st_mode):
         raise FileError("this is a pipe or a device, not a regular file")
@@ -58,9 +66,11 @@ def length(file: BinaryIO) -> int:
 
 def signature(path: Path) -> str:
     """A file's name without its folder, and a hash of 64 kB from the middle of its content."""
-    with naming(path), open_file(path) as file:
+    inner = sorted(glob.glob("*/*.field", root_dir=path))[:1] if is_gpt_directory(path) else []
+    with naming(path), open_file(os.path.join(path, *inner)) as file:
         file.seek(max(0, length(file) // 2 - 2**15))
-        return f"{os.path.basename(path)}-{hashlib.sha256(file.read(2**16)).hexdigest()[:8]}"
+        name = os.path.basename(os.path.normpath(path))
+        return f"{name}-{hashlib.sha256(file.read(2**16)).hexdigest()[:8]}"
 
 
 def check_length(found: int, expected: int, content: str) -> None:

@@ -1,24 +1,25 @@
 """Finding the format of a gauge file, and the steps of reading and verifying it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from .. import _checks as checks
-from .._errors import FileError, InputError
+from .._errors import Error, FileError, InputError, warn
 from .._su3 import check_links, is_open, plaquette
-from . import lime, milc, nersc, npy, openqcd
+from . import ddalphaamg, lime, matrix_market, milc, nersc, npy, openqcd
 from .files import Path, naming, open_file
 from .given_dims import check_order
 from .header import Block, Dims, Header, spell
 
-_READERS = (nersc, lime, milc, npy, openqcd)
+T = TypeVar("T")
+_READERS = (nersc, lime, milc, npy, openqcd, ddalphaamg)
 _OTHERS = {
     rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file; unpack it first",
     rb"PK\x03\x04": "a zip or .npz archive; save the links with numpy.save",
-    rb"%%MatrixMarket": "a matrix, not a gauge field",
     rb"\x89HDF": "an HDF5 file; convert it to NERSC or ILDG",
     rb"\xda\xe7\0\0|\0\0\xe7\xda|\x2a\xd1\0\0|\0\0\xd1\x2a": "a MILC file from before version 5",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file that it stands for",
@@ -36,6 +37,13 @@ class Info:
     checksum: str
     boundaries: str
 
+    @classmethod
+    def of(cls, header: Header, plaquette: float) -> "Info":
+        """For a file that has been verified."""
+        verdict = "ok" if header.checksum else "none in file"
+        boundaries = "open" if header.is_open else "periodic"
+        return cls(header.format, header.dims, header.precision, plaquette, verdict, boundaries)
+
 
 def checked_dims(dims: Sequence[int]) -> Dims:
     extents = checks.sequence("dims", dims)
@@ -44,24 +52,46 @@ def checked_dims(dims: Sequence[int]) -> Dims:
     return tuple(checks.count("each of the dims", extent) for extent in extents)
 
 
-def read_header(path: Path, dims: Sequence[int] | None) -> Header:
-    """A header that agrees with the length of the file, and with `dims`."""
-    given = None if dims is None else checked_dims(dims)
+def _unknown(start: bytes) -> FileError:
+    if matrix_market.recognises(start):
+        return FileError("this is a matrix, not a gauge field")
+    if other := next((what for key, what in _OTHERS.items() if re.match(key, start)), None):
+        return FileError(f"this is {other}")
+    return FileError(
+        "unknown format: neither a gauge file (NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, "
+        ".npy) nor a matrix (Matrix Market, .npz, .npy)"
+    )
+
+
+def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
+    """Those that agree with the file's length and with `dims`. Only its links tell them apart."""
+    given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
-        start = file.read(64)
-        reader = next((reader for reader in _READERS if reader.recognises(start)), None)
-        if reader is None:
-            other = next((what for key, what in _OTHERS.items() if re.match(key, start)), None)
-            unknown = "unknown format: not NERSC, ILDG, SciDAC, MILC, openQCD or .npy"
-            raise FileError(f"this is {other}" if other else unknown)
-        header = reader.read_header(file, given)
-        if given not in (None, header.dims):
-            raise InputError(f"its dims are {spell(header.dims)}, not {spell(given or ())}")
-        if not header.states_dims:
-            check_order(file, header)
-        # Each rank must know this before it checks its own block, so one site decides.
-        last, _ = header.read(file, [range(1)] * 3 + [range(header.dims[3])[-1:]])
-    return replace(header, is_open=is_open(last))
+        start = file.read(2**12)
+        found = [r.read_header(file, given) for r in _READERS if r.recognises(start)]
+        if not found:
+            raise _unknown(start)
+        for header in found:
+            if given in (None, header.dims):
+                if not header.states_dims:
+                    check_order(file, header)
+                # Each rank must know this before it checks its own block, so one site decides.
+                last, _ = header.read(file, [range(1)] * 3 + [range(header.dims[3])[-1:]])
+                headers.append(replace(header, is_open=is_open(last)))
+    if not headers:
+        raise InputError(f"its dims are {spell(found[0].dims)}, not {spell(given or ())}")
+    return headers
+
+
+def first_verified(headers: Sequence[Header], read: Callable[[Header], T]) -> T:
+    """What `read` gives for the first header that it does not refuse, or else its first refusal."""
+    refusals = []
+    for header in headers:
+        try:
+            return read(header)
+        except Error as refusal:
+            refusals.append(refusal.with_traceback(None))  # which would keep the links
+    raise refusals[0]
 
 
 def read_block(path: Path, header: Header, block: Block) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -78,34 +108,46 @@ def link_trace(U: np.ndarray) -> float:
     return float(np.trace(U, axis1=5, axis2=6).real.mean() / 3)
 
 
-def verify_claims(header: Header, plaquette: float, link_trace: float) -> None:
-    """Allow for the digits that were printed, and for the writer's arithmetic."""
-    measured = {"plaquette": plaquette, "link trace": link_trace}
+def verify_claims(path: Path, header: Header, plaquette: float, link_trace: float) -> list[str]:
+    """Allow for the digits that were printed, and for the writer's arithmetic.
+
+    Gives the warnings for claims that are only stale, since the checksum vouches for the links.
+    """
+    measured, stale = {"plaquette": plaquette, "link trace": link_trace}, []
     for name, stated in header.claims.items():
         last_digit = 10.0 ** min(int(stated.as_tuple().exponent), -3)
         rounding = 1e-5 if header.precision == 32 else 1e-6
-        if not abs(measured[name] - float(stated)) <= last_digit + rounding:
-            raise FileError(
-                f"{header.explain(float(stated) - measured[name])}the header states the {name} "
-                f"{stated}, but the links give {measured[name]:.10f}"
-            )
+        if abs(measured[name] - float(stated)) <= last_digit + rounding:
+            continue
+        fault = f"states the {name} {stated}, but the links give {measured[name]:.10f}"
+        if not (header.claims_are_comments and header.checksum):
+            raise FileError(f"{header.explain(float(stated) - measured[name])}the header {fault}")
+        with open_file(path) as file:
+            check_order(file, header)  # which no checksum sees
+        stale.append(
+            f"{path}: a comment {fault}. The checksum is right, so the comment is taken to be "
+            f"stale; make sure that the dims are {spell(header.dims)}"
+        )
+    return stale
+
+
+def _verified(path: Path, header: Header) -> tuple[np.ndarray, Info]:
+    U, share = read_block(path, header, [range(extent) for extent in header.dims])
+    verify_checksum(header, [share])
+    check_links(U, open_end=header.is_open)
+    info = Info.of(header, plaquette(U))
+    for warning in verify_claims(path, header, info.plaquette, link_trace(U)):
+        warn(warning, RuntimeWarning)
+    return U, info
 
 
 def _read(path: Path, dims: Sequence[int] | None) -> tuple[np.ndarray, Info]:
     with naming(path):
-        header = read_header(path, dims)
-        U, share = read_block(path, header, [range(extent) for extent in header.dims])
-        verify_checksum(header, [share])
-        check_links(U, open_end=header.is_open)
-        verdict = "ok" if header.checksum else "none in file"
-        boundaries = "open" if header.is_open else "periodic"
-        info = Info(header.format, header.dims, header.precision, plaquette(U), verdict, boundaries)
-        verify_claims(header, info.plaquette, link_trace(U))
-    return U, info
+        return first_verified(read_headers(path, dims), lambda header: _verified(path, header))
 
 
 def load(path: Path, dims: Sequence[int] | None = None) -> np.ndarray:
-    """The links U[mu, x, y, z, t, a, b] of a NERSC, ILDG, SciDAC, MILC, openQCD or .npy file.
+    """The links U[mu, x, y, z, t, a, b] of a gauge file in any known format.
 
     They are verified against all that the file states, and to be in SU(3), but not reunitarised.
     With open boundaries, the last links in time are 0.

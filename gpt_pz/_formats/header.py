@@ -17,6 +17,10 @@ Block = Sequence[range]
 """The x, y, z and t of a box of sites."""
 
 
+_OTHER_GROUPS = {16: 2} | {size * n * n: n for n in (2, 4, 5) for size in (8, 16)}
+"""N by the bytes of one link of SU(N). For SU(2), one row is enough."""
+
+
 def x_fastest(dims: Dims, block: Block) -> np.ndarray:
     """The number of each site of the block in the usual order of files."""
     return np.ravel_multi_index(np.ix_(*block), dims, order="F")
@@ -38,6 +42,10 @@ class Header:
     claims: dict[str, Decimal] = field(default_factory=dict)
     """The "plaquette" and the "link trace", where stated, with the digits that were printed."""
     states_dims: bool = True
+    claims_are_comments: bool = False
+    """Whether they may be stale in a file whose checksum is right."""
+    swapped: bool = False
+    """Whether the imaginary part of each number comes first."""
     is_open: bool = False
     """Whether the last links in time are 0."""
     explain: Callable[[float], str] = lambda excess: ""
@@ -53,7 +61,13 @@ class Header:
 
     def check_size(self, found: int) -> None:
         content = f"a {spell(self.dims)} lattice of {self.rows}x3 links in {self.precision} bits"
-        check_length(found, math.prod(self.dims) * self.site_bytes, content)
+        expected, links = math.prod(self.dims) * self.site_bytes, 4 * math.prod(self.dims)
+        if found != expected and found % links == 0 and found // links in _OTHER_GROUPS:
+            raise FileError(
+                f"its {found} bytes are those of SU({_OTHER_GROUPS[found // links]}) links on "
+                f"{spell(self.dims)}. Either they are not in SU(3), or the dims are wrong"
+            )
+        check_length(found, expected, content)
 
     def read(self, file: BinaryIO, block: Block) -> tuple[np.ndarray, tuple[int, ...]]:
         """The block's links, unverified, and its share of the checksum."""
@@ -67,6 +81,8 @@ class Header:
         with np.errstate(all="ignore"):  # a damaged file can hold any bits
             for mu, u in enumerate(U):
                 u[..., : self.rows, :] = stored[..., mu, :, :]
+                if self.swapped:
+                    u[..., : self.rows, :] = 1j * u[..., : self.rows, :].conj()
                 if self.rows == 2:
                     u[..., 2, :] = np.cross(u[..., 0, :], u[..., 1, :]).conj()
         return U, share

@@ -4,6 +4,7 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
 from typing import BinaryIO
 
@@ -26,8 +27,12 @@ from .header import (
 
 _MAGIC = bytes.fromhex("456789ab")
 _RECORD = struct.Struct(">4s4xQ128s")  # magic, version and flags, length, type
-_FORMATS = {"ildg-binary-data": "ILDG", "scidac-binary-data": "SciDAC"}
-_BITS = {"": (64, 32), "32": (32,), "f": (32,), "64": (64,), "d": (64,)}
+_FORMATS = {
+    "ildg-binary-data": "ILDG",
+    "scidac-binary-data": "SciDAC",
+    "gpt-binary-data": "GPT LIME",
+}
+_BITS = {"": (64, 32), "0": (64, 32), "32": (32,), "f": (32,), "64": (64,), "d": (64,)}
 _ROWS = {"": (3,), "3": (3,), "2": (2,)}
 _CLAIMS = [
     ("plaquette", "xlf-info", r"plaquette\s*[=>]"),
@@ -68,8 +73,9 @@ def _element(xml: str, name: str) -> str:
     return found[1].strip() if found else ""
 
 
-def _stated_dims(ildg: str, scidac: str) -> Dims | None:
+def _stated_dims(ildg: str, scidac: str, gpt: str) -> Dims | None:
     lists = [[_element(ildg, f"l{axis}") for axis in "xyzt"], _element(scidac, "dims").split()]
+    lists.append(re.findall(r"[^][,\s]+", _element(gpt, "grid").split(";")[0]))
     stated = [parse_dims(words) for words in lists if any(words)]
     if len(set(stated)) > 1:
         raise FileError(f"its records disagree on the dims: {' and '.join(map(spell, stated))}")
@@ -103,7 +109,9 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         else:
             texts[kind] = read_at(file, offset, min(size, 2**16)).decode("latin-1").lower()
     if not fields:
-        raise FileError(f"it has no {' or '.join(_FORMATS)} record: truncated, or no gauge file")
+        raise FileError(
+            "it has no ildg-binary-data record, or the like: truncated, or no gauge file"
+        )
     if len(fields) > 1:
         raise FileError(f"it holds {len(fields)} fields, not one gauge field")
     name, offset, size = fields[0]
@@ -114,13 +122,19 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         raise FileError("this is one part of a partitioned SciDAC file; join the parts first")
     if _element(ildg, "field") not in ("", "su3gauge"):
         raise FileError(f"it holds the field {_element(ildg, 'field')!r}, not SU(3) links")
-    bits, rows = (
-        _element(ildg, "precision") or _element(scidac, "precision"),
-        _element(ildg, "rows"),
-    )
+    if (colours := _element(scidac, "colors")) not in ("", "0", "3"):
+        raise FileError(f"it holds a field of SU({colours}), not SU(3) links")
+    gpt = texts.get("gpt-format", "")
+    if gpt and (_element(gpt, "n") != "4" or "(3)" not in _element(gpt, "otype")):
+        content = f"{_element(gpt, 'n')} fields of the type {_element(gpt, 'otype')!r}"
+        raise FileError(f"it holds {content}, not four of SU(3) links")
+    bits = _element(ildg, "precision") or _element(scidac, "precision")
+    if precision := re.search(";(single|double)", _element(gpt, "grid")):
+        bits = "32" if precision[1] == "single" else "64"
+    rows = _element(ildg, "rows")
     if bits not in _BITS or rows not in _ROWS:
         raise FileError(f"unknown storage of links: precision {bits!r}, rows {rows or '3'!r}")
-    stated = _stated_dims(ildg, scidac)
+    stated = _stated_dims(ildg, scidac, gpt)
     dims = stated or required(dims)
     dtype, stored_rows = fitting(size, dims, _BITS[bits], _ROWS[rows])
     header = Header(
@@ -132,6 +146,12 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         checksum=_checksum(texts.get("scidac-checksum", "")),
         claims=_claims(texts),
         states_dims=stated is not None,
+        claims_are_comments=stated is not None,
     )
     header.check_size(size)
+    if gpt and header.precision == 32:
+        # GPT's writer reverses eight bytes at a time, which in 32 bits is a whole complex number.
+        first = header.read(file, [range(1)] * 4)[0][0]
+        with np.errstate(all="ignore"):
+            return replace(header, swapped=bool(abs(np.linalg.det(first) + 1j).max() < 0.1))
     return header

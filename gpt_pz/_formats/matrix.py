@@ -10,7 +10,9 @@ from . import matrix_market, npy
 from .files import Path, naming, open_file
 
 _ZIP = b"PK\x03\x04"
-_START = 2**12
+_START = 2**16
+_SMALL = 10**5
+"""A matrix with more rows than this must have entries for them, before memory is spent on each."""
 
 
 def is_matrix_file(path: Path) -> bool:
@@ -63,6 +65,11 @@ def load_matrix(path: Path) -> np.ndarray | sparse.csr_array:
         if matrix.dtype.kind not in "biufc":
             raise FileError(f"it holds an array of {matrix.dtype}, not of numbers")
         if sparse.issparse(matrix):
+            if matrix.shape[0] > max(_SMALL, 10 * matrix.nnz):
+                raise FileError(
+                    f"it claims {matrix.shape[0]} rows but has only {matrix.nnz} entries: "
+                    "the size is wrong, or the matrix is singular"
+                )
             matrix = sparse.csr_array(matrix)
         if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
             raise FileError("the matrix has entries that are not finite (NaN or infinity)")

@@ -18,9 +18,10 @@ from .._errors import FileError
 
 _GZIP = b"\x1f\x8b"
 _BANNER = re.compile(
-    r"%%matrixmarket matrix (coordinate|array) (real|double|complex|integer|pattern) "
+    r"%{1,2} ?matrixmarket matrix (coordinate|array) (real|double|complex|integer|pattern) "
     r"(general|symmetric|skew-symmetric|hermitian)"
 )
+_BANNER_START = re.compile(r"%{1,2}[ \t]?matrixmarket")
 _REAL = r" [-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|nan|inf|infinity)"
 _VALUES = {"real": _REAL, "double": _REAL, "complex": 2 * _REAL, "integer": r" [-+]?\d+"}
 
@@ -33,28 +34,66 @@ def _decode(data: bytes) -> str:
 def recognises(start: bytes) -> bool:
     if start.startswith(_GZIP):
         try:
-            start = zlib.decompressobj(wbits=31).decompress(start, 256)
+            start = zlib.decompressobj(wbits=31).decompress(start, 2**16)
         except zlib.error:
             return False
-    return _decode(start).lstrip().startswith("%%matrixmarket")
+    lines = (line.strip() for line in _decode(start).splitlines())
+    first = next((x for x in lines if _BANNER_START.match(x) or x[:1] not in ("", "%", "#")), "")
+    return bool(_BANNER_START.match(first))
+
+
+def _check_entries(
+    lines: list[str], numbers: list[int], size: int, coordinate: bool, symmetry: str
+) -> None:
+    """Refuse an entry that is out of place, by the number of its line."""
+
+    def refuse(wrong: Any, cause: str) -> None:
+        if len(found := np.flatnonzero(wrong)):
+            raise FileError(f"line {numbers[found[0]]}, {lines[found[0]][:80]!r}, {cause}")
+
+    if coordinate:
+        places = np.array([line.split()[:2] for line in lines], float).reshape(-1, 2)
+        refuse((places < 1).any(axis=1), "has an index below 1, but Matrix Market counts from 1")
+        refuse((places > size).any(axis=1), f"has an index beyond the {size} rows of the matrix")
+        keys = (places if symmetry == "general" else np.sort(places)) @ [1, 1j]
+        repeated = np.ones(len(keys), bool)
+        repeated[np.unique(keys, return_index=True)[1]] = False
+        refuse(
+            repeated, "is an entry that is given twice, or in both triangles of a symmetric matrix"
+        )
+        diagonal = places[:, 0] == places[:, 1]
+    else:
+        diagonal = (
+            np.equal(*np.triu_indices(size)) if symmetry == "hermitian" else np.zeros(0, bool)
+        )
+    # What the symmetry leaves no room for on the diagonal.
+    if first := {"hermitian": 2, "skew-symmetric": 1}.get(symmetry):
+        for i in np.flatnonzero(diagonal).tolist():
+            values = lines[i].replace("d", "e").split()[2 * coordinate :] or ["1"]
+            diagonal[i] = any(map(float, values[first - 1 :]))
+        kind = "real" if symmetry == "hermitian" else "0"
+        refuse(diagonal, f"is on the diagonal of a {symmetry} matrix, which must be {kind}")
 
 
 def _checked(text: str) -> str:
     """The same matrix, spelt in the one way that every version of SciPy reads."""
     numbered = enumerate((" ".join(line.split()) for line in re.split(r"\r\n?|\n", text)), 1)
-    banner = next(line for _, line in numbered if line)
+    banner = next(line for _, line in numbered if _BANNER_START.match(line))
     if not (kind := _BANNER.fullmatch(banner)):
         raise FileError(f"unknown kind of Matrix Market file: {banner[:80]!r}")
     coordinate, field, symmetry = kind[1] == "coordinate", kind[2], kind[3]
     expected = re.compile(r" \d{1,18}" * (2 + coordinate), re.A)
-    entry = re.compile(r" \d+ \d+" * coordinate + _VALUES.get(field, ""), re.A)
-    lines: list[str] = []
+    entry = re.compile(
+        r" [-+]?\d{1,300} [-+]?\d{1,300}" * coordinate + _VALUES.get(field, ""), re.A
+    )
+    lines, numbers = list[str](), list[int]()
     for number, line in numbered:
         if line and not line.startswith("%"):
             if not expected.fullmatch(" " + line):
                 what = f"an entry of a {field} {kind[1]} matrix" if lines else "its size"
                 raise FileError(f"line {number} is not {what}: {line[:80]!r}")
             lines.append(line)
+            numbers.append(number)
             expected = entry
     if not lines:
         raise FileError("the file is truncated: it ends before the size of the matrix")
@@ -66,6 +105,7 @@ def _checked(text: str) -> str:
     if (found := len(lines) - 1) != stated:
         fault = "is truncated" if found < stated else "has trailing lines"
         raise FileError(f"the file {fault}: it has {found} entries, and states {stated}")
+    _check_entries(lines[1:], numbers[1:], rows, coordinate, symmetry)
     body = "\n".join(lines).replace("d", "e").replace("+", "")
     return f"%%MatrixMarket matrix {kind[1]} {field.replace('double', 'real')} {symmetry}\n{body}\n"
 
@@ -74,7 +114,4 @@ def read(file: BinaryIO) -> Any:
     file.seek(0)
     data = file.read()
     text = _checked(_decode(gzip.decompress(data) if data.startswith(_GZIP) else data))
-    matrix = mmread(io.BytesIO(text.encode()))
-    if not isinstance(matrix, np.ndarray) and matrix.tocsr().nnz != matrix.nnz:
-        raise FileError("an entry is given twice, or in both triangles of a symmetric matrix")
-    return matrix
+    return mmread(io.BytesIO(text.encode()))

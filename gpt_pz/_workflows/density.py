@@ -11,17 +11,19 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .. import _checks as checks
 from .._backends.dispatch import as_matrix
 from .._backends.protocol import Matrix
-from .._errors import ConvergenceError, InputError
+from .._errors import ConvergenceError, InputError, LimitError
 from .._estimator.errors.jackknife import mean, standard_error
 from .._estimator.noise import Noise
-from .._estimator.options import checked_seed
-from .._estimator.solvers.arnoldi import arnoldi, lanczos_matrix
+from .._estimator.options import DEFAULT_MAX_HOPS, checked_seed
+from .._estimator.solvers.arnoldi import arnoldi, breakdowns, lanczos_matrix
 from .._estimator.solvers.krylov import Krylov
 from .._estimator.solvers.shifts import Fractions, Shifts
 
 _FEWEST_NOISES = 4
 _RESIDUAL = 1e-4
 """The quadrature errs by at most its square over π · width."""
+_TRIAL_STEPS = 1024
+"""A spectrum of few distinct levels is done within this many, however narrow the width is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,23 @@ def spectral_bounds(H: Any) -> tuple[float, float]:
     for _ in range(min(60, krylov.fields.size)):
         step()
     diagonal, couplings = lanczos_matrix(krylov, 0)
-    nodes = eigvalsh_tridiagonal(diagonal, couplings[:-1])
+    length = min([*breakdowns(diagonal, couplings), len(diagonal)])
+    nodes = eigvalsh_tridiagonal(diagonal[:length], couplings[: length - 1])
     return float(nodes[0]), float(nodes[-1])
+
+
+def _require_affordable(krylov: Krylov, width: float, noises: int, max_hops: float) -> None:
+    """Refuse a run whose steps so far show that it would take too long."""
+    steps: float = len(krylov.steps)
+    if steps == _TRIAL_STEPS:
+        # The residual falls by a factor of e in (half the spectrum / width) steps.
+        half = 2 * np.median(lanczos_matrix(krylov, 0)[1])
+        steps = max(steps, min(-np.log(_RESIDUAL) * half / width, krylov.fields.size))
+    if steps * noises > max_hops:
+        raise LimitError(
+            f"{noises} noises at a width of {width:g} would take {steps * noises:.1e} hops or "
+            f"more, and the limit is {max_hops:.1e}. Ask for less, or raise max_hops (--max-hops)"
+        )
 
 
 @checks.naming_typos
@@ -76,17 +93,20 @@ def density_of_states(
     noises: int = 50,
     maxiter: int = 100_000,
     progress: Callable[[int, int], None] | None = None,
+    max_hops: float = DEFAULT_MAX_HOPS,
 ) -> Density:
     """Im Tr (H - E - i width)⁻¹ / (π N): each level as a Lorentzian of half-width `width`.
 
     H is an array, a SciPy sparse array, a LinearOperator or a `g.matrix_operator`, such as the
     `G5M` of a Wilson operator. One Lanczos run for each noise gives all the energies.
+    A run that would apply H more than `max_hops` times is refused.
     """
     started = time.perf_counter()
     grid = np.array(
         [checks.real_number("an energy", e) for e in checks.sequence("energies", energies)]
     )
     width, maxiter = checks.positive("width", width), checks.count("maxiter", maxiter)
+    max_hops = checks.limit("max_hops", max_hops)
     if checks.count("noises", noises) < _FEWEST_NOISES:
         raise InputError(
             f"too few noises for an error bar: {noises}; use at least {_FEWEST_NOISES}"
@@ -103,6 +123,7 @@ def density_of_states(
                     f"Lanczos did not converge in {maxiter} steps; raise width or maxiter"
                 )
             step()
+            _require_affordable(krylov, width, noises, max_hops)
             # Taking the vectors as exactly orthogonal to η is Gauss quadrature, twice as fast.
             krylov.overlaps[-1] = 0 * krylov.overlaps[-1]
             shifts.follow()

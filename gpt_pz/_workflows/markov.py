@@ -52,7 +52,7 @@ def _checked_flavours(flavours: Any, operator: LatticeWilson) -> dict[float, flo
     if not isinstance(flavours, Mapping):
         flavours = {0.5 / (operator.params["mass"] + 4): flavours}
     found = {
-        checks.positive("kappa", kappa): checks.real_number("flavours", n)
+        checks.scale("kappa", kappa): checks.coefficient("flavours", n)
         for kappa, n in flavours.items()
     }
     if not any(found.values()):

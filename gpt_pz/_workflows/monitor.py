@@ -7,7 +7,7 @@ from .._backends.gpt.links import plaquette
 from .._backends.gpt.wilson import LatticeWilson
 from .._errors import warn
 from .._estimator.options import Options
-from .._estimator.result import Result, exact_zero
+from .._estimator.result import Result, without_noise
 from .chain import (
     SAME_LINKS,
     Smear,
@@ -64,7 +64,8 @@ class Monitor:
             self._user = None
         del thin
         if distance(current, self._previous) == 0:
-            return exact_zero(Options.checked(self._estimate.options).recorded())
+            options = Options.checked(self._estimate.options).recorded()
+            return without_noise(0j, 0.0, True, 0, 0.0, options, "equal links")
         # One seed for all would correlate the errors of different trajectories.
         seed = f"{self._estimate.next_seed()}/trajectory {self._runs}"
         result = self._estimate.modified(seed=seed).ratio(current, self._previous)

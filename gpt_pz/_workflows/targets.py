@@ -40,10 +40,8 @@ def _numbers(name: str, values: Any, check: Any, masses: int | None = None) -> t
 
 class _Masses(Targets):
     def __init__(self, sea: tuple[float, ...], to: Any, flavours: Any) -> None:
-        counts = _numbers("flavours", flavours, checks.real_number, len(sea))
-        ends = [
-            _numbers("a target", t, checks.positive, len(sea)) for t in checks.sequence("to", to)
-        ]
+        counts = _numbers("flavours", flavours, checks.coefficient, len(sea))
+        ends = [_numbers("a target", t, checks.scale, len(sea)) for t in checks.sequence("to", to)]
         self.each = list(map(Target, ends))
         self._kappas = sorted({*sea, *(kappa for end in ends for kappa in end)})
         powers = np.einsum("m,tmk->tk", counts, np.equal.outer([sea, *ends], self._kappas))
@@ -59,7 +57,7 @@ class _TwistedMasses(Targets):
     def __init__(self, sea: tuple[float, ...], mus: Any, kind: str) -> None:
         if len(sea) != 1:
             raise InputError("a twisted-mass weight needs one kappa, that of the light quarks")
-        self._mus = _numbers("the twisted mass", mus, checks.positive)
+        self._mus = _numbers("the twisted mass", mus, checks.scale)
         self._kappa, self._kind = sea[0], checks.choice("kind", kind, KINDS)
         self.each = [Target(sea, mu, kind) for mu in self._mus]
 
@@ -69,7 +67,7 @@ class _TwistedMasses(Targets):
 
 def targets(kappa: Any, to: Any, flavours: Any, twisted_mass: Any, kind: Any) -> Targets:
     """From the arguments of `reweight`."""
-    sea = _numbers("kappa", kappa, checks.positive)
+    sea = _numbers("kappa", kappa, checks.scale)
     if twisted_mass is not None:
         if to is not None or flavours is not None:
             raise InputError(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..general import GeneralHopping, typical_size, without_kappa
-from ..protocol import Determinant, Operator, Pair
+from ..general import GeneralHopping, typical_size
+from ..protocol import Determinant, Operator, Pair, without_kappa
 from .matrix import BlackBox, space_of
 from .pairs import pair
 from .threads import one_blas_thread

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
+from ..._su3 import determinant_fault
 from ..protocol import Links, Precision, Program
 from .fields import PRECISIONS, g, site_field
 from .halo import halo
@@ -43,7 +44,10 @@ def check_links(U: Sequence[Any]) -> bool:
             raise InputError(f"some links in direction {mu} are not unitary, so not in SU(3)")
         determinant = g.matrix.det(link)
         if not g.norm2(determinant - g.identity(determinant)) <= limit:
-            raise InputError(f"some links in direction {mu} are not in SU(3): det U is not 1")
+            signs = g.norm2(determinant * determinant - g.identity(determinant)) <= 4 * limit
+            raise InputError(
+                f"some links in direction {mu} are not in SU(3): {determinant_fault(signs)}"
+            )
     return open_end
 
 

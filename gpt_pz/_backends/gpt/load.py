@@ -1,6 +1,9 @@
 """Grids that Grid can hold, and links on them. Every function is for all ranks to call together."""
 
 import math
+import os
+import pathlib
+import re
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
@@ -8,12 +11,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._errors import FileError, InputError
+from ..._errors import FileError, InputError, warn
 from ..._formats import gauge
-from ..._formats.files import Path, naming, refusing
-from ..._formats.header import Block, spell
+from ..._formats.files import Path, is_gpt_directory, naming, refusing
+from ..._formats.gauge import Info
+from ..._formats.header import Block, Header, spell
 from ..._su3 import check_links, check_shape, is_open
 from .importing import import_gpt
+from .links import check_links as check_lattices
 from .links import plaquette
 from .ranks import WorldRanks
 
@@ -114,18 +119,68 @@ def links_from_array(U: np.ndarray) -> list[Any]:
     return _lattices(grid, block, is_open(U))
 
 
-def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
+def _verified(path: Path, header: Header) -> tuple[list[Any], Info]:
+    grid = make_grid(header.dims, g.double)
+    (U, _), sums = reading(
+        lambda: gauge.read_block(path, header, _block(grid)), lambda read: read[1]
+    )
+    gauge.verify_checksum(header, sums)
+    links = _lattices(grid, U, header.is_open)
+    link_trace = grid.globalsum(gauge.link_trace(U)) / grid.Nprocessors
+    info = Info.of(header, plaquette(links))
+    stale, _ = reading(lambda: gauge.verify_claims(path, header, info.plaquette, link_trace), len)
+    for warning in stale:
+        warn(warning, RuntimeWarning)
+    return links, info
+
+
+def _gauge_fields(content: Any) -> list[Sequence[Any]]:
+    """Each list of four group-valued fields in what `g.load` gave, however deep."""
+    if isinstance(content, dict):
+        content = list(content.values())
+    if not isinstance(content, list | tuple):
+        return []
+    if len(content) == 4 and all(isinstance(item, g.lattice) for item in content):
+        is_links = all(re.search("color|group", item.otype.__name__) for item in content)
+        return [content] * (is_links and len(content[0].otype.shape) == 2)
+    return [found for item in content for found in _gauge_fields(item)]
+
+
+def _saved_by_gpt(path: Path, dims: Sequence[int] | None) -> tuple[list[Any], Info]:
+    """The links in a directory of GPT's own format, which GPT reads and checks itself."""
+    index, _ = reading(lambda: pathlib.Path(path, "index").read_text(errors="replace"), len)
+    for extents, precision in set(
+        re.findall(r"lattice \[(\d+(?:,\d+){3})\];(single|double)", index)
+    ):
+        stated = tuple(map(int, extents.split(",")))
+        if dims is not None and tuple(dims) != stated:
+            raise InputError(f"its dims are {spell(stated)}, not {spell(dims)}")
+        make_grid(stated, getattr(g, precision))
+    try:
+        fields = _gauge_fields(g.load(os.fspath(path)))
+    except Exception as cause:  # GPT asserts its checksums
+        if g.ranks() > 1:  # the other ranks may have found nothing wrong
+            raise OSError(f"{path} is damaged: GPT fails on it with {cause!r}") from None
+        raise FileError(f"it is damaged: GPT fails on it with {cause!r}") from None
+    if len(fields) != 1:
+        raise FileError(f"it holds {len(fields)} gauge fields, not one")
+    bits, links = 8 * fields[0][0].grid.precision.nbytes, g.convert(list(fields[0]), g.double)
+    boundaries = "open" if check_lattices(links) else "periodic"
+    dims = tuple(links[0].grid.fdimensions)
+    return links, Info("GPT", dims, bits, plaquette(links), "ok", boundaries)
+
+
+def read(path: Path, dims: Sequence[int] | None = None) -> tuple[list[Any], Info]:
     """Four double-precision lattices, verified as by `load`. Each rank reads its own block."""
+    if all(reading(lambda: is_gpt_directory(path), bool)[1]):
+        with naming(path, system=False):
+            return _saved_by_gpt(path, dims)
     with naming(path):
-        header, shapes = reading(lambda: gauge.read_header(path, dims), lambda h: h.dims)
+        headers, shapes = reading(lambda: gauge.read_headers(path, dims), lambda h: h[0].dims)
         if len(set(shapes)) > 1:
             raise FileError("the ranks find different files under this name")
-        grid = make_grid(header.dims, g.double)
-        (U, _), sums = reading(
-            lambda: gauge.read_block(path, header, _block(grid)), lambda read: read[1]
-        )
-        gauge.verify_checksum(header, sums)
-        links = _lattices(grid, U, header.is_open)
-        link_trace = grid.globalsum(gauge.link_trace(U)) / g.ranks()
-        gauge.verify_claims(header, plaquette(links), link_trace)
-    return links
+        return gauge.first_verified(headers, lambda header: _verified(path, header))
+
+
+def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
+    return read(path, dims)[0]

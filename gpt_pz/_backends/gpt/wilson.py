@@ -253,8 +253,8 @@ def wilson(
 ) -> LatticeWilson:
     """GPT's operator for the arguments of `gpt_pz.wilson`, without the cost of making it."""
     phases = list(boundary_phases or boundaries.usual_phases(is_open(U)))
-    params = {"mass": 0.5 / checks.positive("kappa", kappa) - 4, "boundary_phases": phases}
-    csw, mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
+    params = {"mass": 0.5 / checks.scale("kappa", kappa) - 4, "boundary_phases": phases}
+    csw, mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)
     if not mu:
         clover = {"csw_r": csw, "csw_t": csw, "cF": cF}
         return LatticeWilson("wilson_clover", U, params | _CLOVER | clover)

@@ -1,23 +1,28 @@
 """Dense arrays, SciPy sparse arrays and LinearOperators."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..._errors import InputError
-from ..general import GeneralHopping, typical_size, without_kappa
-from ..protocol import Determinant, Fields, Matrix, Operator
+from ..general import GeneralHopping, typical_size
+from ..protocol import Determinant, Fields, Matrix, Operator, without_kappa
 from .fields import ArrayFields
+from .products import Product
 from .scaling import equilibrate, normalise
 
 
 def _checked(matrix: Any) -> Any:
     """A LinearOperator as it is, and anything else as an array of finite doubles."""
-    if not isinstance(matrix, LinearOperator):
+    if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):  # as SciPy's solvers take it
+        matrix = aslinearoperator(matrix)
+    else:
         given = type(matrix).__name__
         try:
             matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
@@ -60,23 +65,31 @@ class UserMatrix(Matrix):
         # A real matrix sees real vectors: that is faster, and all that a LinearOperator promises.
         if self.real:
             out, field = out.view(float), field.view(float)
-        if isinstance(self.array, LinearOperator):
-            field = field.copy()  # the user's function may write to its argument
         result = product(field)
         if self.real and np.iscomplexobj(result):
             raise InputError("the LinearOperator has a real dtype, but returns complex vectors")
         out[:] = result
 
+    @cached_property
+    def _forward(self) -> Callable:
+        if not isinstance(self.array, LinearOperator):
+            return self.array.__matmul__
+        return Product(self.array.matvec, self.array.matmat, self.fields.size, self.real)
+
+    @cached_property
+    def _backward(self) -> Callable:
+        if not isinstance(self.array, LinearOperator):
+            return lambda vectors: (self.array.T @ vectors.conj()).conj()
+        for single in (self.array.rmatvec, lambda v: self.array.rmatmat(v[:, None])[:, 0]):
+            with suppress(NotImplementedError, TypeError):
+                return Product(single, self.array.rmatmat, self.fields.size, self.real)
+        raise InputError("this method needs the adjoint: give the operator rmatvec")
+
     def apply(self, out: np.ndarray, field: np.ndarray) -> None:
-        self._multiply(self.array.__matmul__, out, field)
+        self._multiply(self._forward, out, field)
 
     def apply_adjoint(self, out: np.ndarray, field: np.ndarray) -> None:
-        if not isinstance(self.array, LinearOperator):
-            return self._multiply(lambda v: (self.array.T @ v.conj()).conj(), out, field)
-        try:
-            self._multiply(self.array.rmatmat, out, field)
-        except (NotImplementedError, TypeError):
-            raise InputError("this method needs the adjoint: give the operator rmatvec") from None
+        self._multiply(self._backward, out, field)
 
 
 class ArrayOperator(Operator):
@@ -86,6 +99,8 @@ class ArrayOperator(Operator):
         self.matrix = UserMatrix(matrix)
         self.description = f"a {self.matrix.fields.size} x {self.matrix.fields.size} matrix"
         self._scaling = normalise
+        if not isinstance(self.matrix.array, LinearOperator):
+            self.array = self.matrix.array
 
     def equilibrated(self) -> "ArrayOperator":
         other = copy(self)

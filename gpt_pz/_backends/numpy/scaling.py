@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import lsqr
 from scipy.special import logsumexp
 
@@ -17,16 +17,31 @@ _BADLY_SCALED = np.log(1e3)
 """A range of row or column sizes that no Krylov solver should be left to deal with."""
 
 
+def nonzero_entries(matrix: Any) -> Any:
+    """As a new COO array. A matrix is refused if no choice of one in each row and column exists."""
+    coo = sparse.coo_array(matrix, copy=True)
+    coo.sum_duplicates()
+    coo.eliminate_zeros()
+    if coo.diagonal().all():
+        return coo
+    # A flow from a source through rows and columns to a sink. SciPy's structural_rank can take
+    # minutes on a thousand rows.
+    size, each = coo.shape[0], np.arange(coo.shape[0])
+    source, sink = 2 * size, 2 * size + 1
+    starts = np.r_[coo.row, np.full(size, source), size + each].astype(np.int32)
+    ends = np.r_[size + coo.col, each, np.full(size, sink)].astype(np.int32)
+    graph = sparse.csr_matrix((np.ones(len(starts), np.int32), (starts, ends)), (sink + 1,) * 2)
+    if maximum_flow(graph, source, sink).flow_value < size:
+        raise SpectrumError("the matrix is singular: its zeros alone make the determinant 0")
+    return coo
+
+
 class _Entries:
     def __init__(self, matrix: Any) -> None:
-        coo = sparse.coo_array(matrix)
-        coo.sum_duplicates()
-        coo.eliminate_zeros()
+        coo = nonzero_entries(matrix)
         self.size, self.rows, self.columns = coo.shape[0], coo.row, coo.col
         self.values, self.logs = coo.data, np.log(abs(coo.data))
         self.off = coo.row != coo.col
-        if structural_rank(sparse.csr_matrix(coo)) < self.size:
-            raise SpectrumError("the matrix is singular: its zeros alone make the determinant 0")
 
     def scaled_logs(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self.logs - left[self.rows] - right[self.columns]

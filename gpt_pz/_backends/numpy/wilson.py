@@ -1,6 +1,6 @@
 """The Wilson, clover and twisted-mass matrices on NumPy links."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ... import _checks as checks
-from ..._errors import InputError, SpectrumError
+from ..._errors import InputError, LimitError, SpectrumError
 from ..._su3 import check_links, check_shape, is_open
 from .. import boundaries
 from ..dirac import GAMMA5
@@ -27,8 +27,8 @@ class Wilson(MassiveOperator, LinearOperator):
     def __init__(
         self, U: Any, kappa: float, boundary_phases: Any, csw: float, mu: float, cF: float
     ) -> None:
-        self._kappa = checks.positive("kappa", kappa)
-        self._csw, self._mu = checks.real_number("csw", csw), checks.real_number("mu", mu)
+        self._kappa = checks.scale("kappa", kappa)
+        self._csw, self._mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)
         try:
             links = np.array(U, dtype=complex)
         except (TypeError, ValueError):
@@ -156,7 +156,21 @@ class Wilson(MassiveOperator, LinearOperator):
 
     def toarray(self) -> np.ndarray:
         """The dense matrix, with rows in C order of (x, y, z, t, spin, colour)."""
-        return self._matmat(np.eye(self.shape[0]))
+        size = self.shape[0]
+        dense = np.empty(self.shape, complex)
+        for start in range(0, size, 256):
+            dense[:, start : start + 256] = self._matmat(
+                np.eye(size, min(256, size - start), -start)
+            )
+        return dense
+
+    def arrays(self, kappas: Sequence[float] | None, most_entries: float) -> Iterator[np.ndarray]:
+        if self.shape[0] ** 2 > most_entries:
+            raise LimitError(f"the dense matrix of {self.description} does not fit in memory")
+        for kappa in kappas or [self._kappa]:
+            other = copy(self)
+            other._kappa = kappa
+            yield other.toarray()
 
     @cached_property
     def G5M(self) -> LinearOperator:

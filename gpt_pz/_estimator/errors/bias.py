@@ -15,6 +15,8 @@ from ..subtraction.scheme import Data
 
 _AIM, _SOLVER_LIMIT, _ROUNDING_LIMIT = 1 / 50, 1 / 15, 1 / 15
 """As fractions of the statistical error. Together they stay under a fifth of it."""
+_NEGLIGIBLE = 1e-6
+"""No warning is given for less, as beside an error of 0, unless the goal is finer still."""
 
 
 class Parts(NamedTuple):
@@ -84,9 +86,10 @@ class Bias:
 
     def judge(self, data: Data, errors: Sequence[float] | np.ndarray) -> None:
         """Warn if the bias of an output exceeds its statistical error, and say what to change."""
+        negligible = min(_NEGLIGIBLE, self._options.error or np.inf)
         for error, pade, solver, rounding in zip(errors, *self.parts(data), strict=True):
             bias = pade + solver + rounding
-            if bias > max(error, 1e4 * self._floor) and not error == 0 == pade:
+            if bias > max(error, 1e4 * self._floor, negligible) and not error == 0 == pade:
                 return warn(
                     f"the bias, about {bias:.2g}, exceeds the statistical error {error:.2g}: "
                     + self._advice(pade, solver, rounding),

@@ -19,7 +19,8 @@ _PLAIN_ORDER, _LARGEST_ORDER = 64, 512
 
 def _disagreement(krylov: Krylov, xs: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
     """For each z0 in `points`, how many times too far the orders K and 2K are from converged."""
-    approximants = [PadeLog(k, z0) for z0 in points for k in (order, 2 * order)]
+    # At the middle of the cut, -z0, all even orders agree on log |z|. An odd one has a pole there.
+    approximants = [PadeLog(k, z0) for z0 in points for k in (order, 2 * order + 1)]
     shifts = Shifts(krylov, Fractions.logarithms(approximants, xs)).follow()
     values = shifts.values().reshape(len(points), 2, -1)
     allowed = _AGREEMENT + 100 * krylov.fields.size * np.finfo(float).eps

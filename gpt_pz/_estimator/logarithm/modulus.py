@@ -11,14 +11,17 @@ from scipy.linalg import eigh_tridiagonal
 from ..._backends.protocol import Field, Matrix, Precision
 from ..._errors import ConvergenceError, SpectrumError
 from ..noise import Noise
-from ..solvers.arnoldi import arnoldi, lanczos_matrix
+from ..solvers.arnoldi import arnoldi, breakdowns, lanczos_matrix
 from ..solvers.fallback import DEFAULT_MAXITER
 from ..solvers.krylov import Krylov
 from .pilot import ModulusPilot
-from .sample import Accuracy, Logarithm
+from .sample import Accuracy, Logarithm, longest_residual
 
-_LONGEST_RESIDUAL = 0.02
+_EXHAUSTED = 1e-5
+"""A sequence that breaks down with a residual below this is complete."""
 _LARGEST_CONDITION = 1e13
+_LONGEST_SERIES = 100_000
+"""The default of maxiter for the Chebyshev series, which has no gain from gaps in a spectrum."""
 
 
 class _Normal(Matrix):
@@ -41,11 +44,14 @@ class _Normal(Matrix):
 def _gauss_rule(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Nodes and weights from the Lanczos matrix of one vector, and its residual in (M† M)⁻¹ η."""
     diagonal, couplings = lanczos_matrix(krylov, column)
-    nodes, vectors = eigh_tridiagonal(diagonal, couplings[:-1])
     norm = np.sqrt(krylov.squares[0][column])
-    if nodes[0] * _LARGEST_CONDITION < nodes[-1] or nodes[-1] <= 0:
-        raise SpectrumError("the matrix is singular to the precision of M† M")
-    residual = norm * couplings[-1] * abs(np.sum(vectors[0] * vectors[-1] / nodes))
+    for length in [*breakdowns(diagonal, couplings), len(diagonal)]:
+        nodes, vectors = eigh_tridiagonal(diagonal[:length], couplings[: length - 1])
+        if nodes[0] * _LARGEST_CONDITION < nodes[-1] or nodes[-1] <= 0:
+            raise SpectrumError("the matrix is singular to the precision of M† M")
+        residual = norm * couplings[length - 1] * abs(np.sum(vectors[0] * vectors[-1] / nodes))
+        if residual < _EXHAUSTED:
+            break
     return nodes, (norm * vectors[0]) ** 2, residual
 
 
@@ -75,7 +81,7 @@ class _Modulus(Logarithm[ModulusPilot]):
         found = []
         for x in self.family.xs:
             for [(nodes, weights, residual)] in self._rules(noise, [0], x):
-                if residual < _LONGEST_RESIDUAL:  # no eigenvalue is hidden below the nodes
+                if residual < longest_residual(self.family.hopping):  # none is below the nodes
                     found.append([nodes[0], nodes[-1], weights @ nodes**-0.5])
                     break
         lowest, highest, inverse = np.transpose(found)
@@ -130,10 +136,13 @@ class Chebyshev(_Modulus):
         self, indices: Sequence[int], x: float, low: float, high: float, ratio: float, goal: float
     ) -> np.ndarray:
         """η† T_n η, two for each step since T_2n = 2 T_n² - 1 and T_2n-1 = 2 T_n T_n-1 - T_1."""
+        limit, due = self.settings.maxiter or _LONGEST_SERIES, 3
         krylov = self._start(self.noise, indices, x, keep=2)
         row = np.tile([[-1], [-2 * (high + low) / (high - low)], [4 / (high - low)]], len(indices))
         moments = [krylov.dots([(krylov.source, krylov.source)])[0].real]
-        for taken in range(self.settings.maxiter or DEFAULT_MAXITER):
+        # The moments of the lowest mode do not fall, so the series takes at least as long.
+        hopeless = 0.1 * ratio ** (2 * limit) > goal * 2 * limit * (1 - ratio)
+        for taken in range(0 if hopeless else limit):
             krylov.multiply()
             krylov.push(row if taken else row[1:] / 2)
             older, newer = krylov.vectors
@@ -141,8 +150,10 @@ class Chebyshev(_Modulus):
             if np.any(square > 1.01 * moments[0]):
                 raise SpectrumError("M† M has eigenvalues that the pilot missed; try another seed")
             moments += [2 * cross - moments[1] if taken else cross, 2 * square - moments[0]]
-            if taken % 4 == 3 and _tail(np.array(moments), ratio).max() <= goal:
-                return np.array(moments)
+            if taken == due:
+                if _tail(np.array(moments), ratio).max() <= goal:
+                    return np.array(moments)
+                due += 4 * (1 + taken // 1000)
         raise ConvergenceError(
             "the Chebyshev series did not converge: the matrix is nearly singular (a larger "
             "maxiter may help)"

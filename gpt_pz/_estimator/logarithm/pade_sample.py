@@ -14,11 +14,9 @@ from ..solvers.shifts import Fractions, Solve, Stalled
 from . import branch_cut
 from .pade import PadeLog
 from .pilot import PadePilot
-from .sample import Accuracy, Logarithm
+from .sample import LONGEST_RESIDUAL, Accuracy, Logarithm, longest_residual
 
 _RESIDUAL = 1e-4
-_LONGEST_RESIDUAL = 0.02
-"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
 _SINGULAR = 1e7
 
 
@@ -35,9 +33,9 @@ class PadeZ2(Logarithm[PadePilot]):
         settings = self.settings
         return Solver(algorithm, krylov, self.family, settings.maxiter, settings.relax, expected)
 
-    def _residual(self, krylov: Krylov) -> float:
+    def _residual(self, krylov: Krylov, longest: float = LONGEST_RESIDUAL) -> float:
         """The relative residual at which a solve may end."""
-        residual = min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(krylov.fields.size))
+        residual = min(_RESIDUAL, longest / np.sqrt(krylov.fields.size))
         # A single-precision operator of the user's has no double precision to fall back on.
         last_resort = krylov.fields.precision is Precision.DOUBLE
         return max(residual, 300 * krylov.matrix.rounding * last_resort)
@@ -65,7 +63,8 @@ class PadeZ2(Logarithm[PadePilot]):
     def _survey(self, solver: Solver) -> PadePilot:
         """Solve M ξ = η, and find an approximant from the same Krylov sequence."""
         krylov, xs, z0 = solver.krylov, self.family.xs, self._given_z0()
-        solve, residual = Solve(krylov, Fractions.resolvents(1 / xs)), self._residual(krylov)
+        solve = Solve(krylov, Fractions.resolvents(1 / xs))
+        residual = self._residual(krylov, longest_residual(self.family.hopping))
         inverse = solver.converge(solve, residual)[0][:, 0] / xs
         if abs(inverse).max() > _SINGULAR * krylov.fields.size:
             raise SpectrumError("the matrix is singular to working precision")
@@ -145,7 +144,8 @@ class PadeZ2(Logarithm[PadePilot]):
             else:
                 used, finer = np.split(values, 2)
                 return np.array([used, used - finer, errors[: len(used)]])
+        wilson = ", or move away from the critical kappa" * bool(self.family.hopping.dims)
         raise ConvergenceError(
             f"the solve for noise {indices[0]} did not converge: {cause}. Raise maxiter or "
-            "tolerance, or move away from the critical kappa"
+            f"tolerance{wilson}"
         )

@@ -7,13 +7,15 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._backends.protocol import Precision
+from ..._backends.protocol import Hopping, Precision
 from ..family import Family
 from ..noise import Noise
 from ..solvers.fallback import Algorithm
 from .pilot import Pilot
 
 P = TypeVar("P", bound=Pilot)
+LONGEST_RESIDUAL = 0.02
+"""Noise has a part of order 1 along an eigenvector, which so short a residual cannot hide."""
 
 
 class Accuracy(NamedTuple):
@@ -46,6 +48,19 @@ class Settings:
     """The number of the pilot's noise."""
 
 
+def pilot_noise(seed: int | str, hopping: Hopping) -> Noise:
+    """Gaussian, unless the matrix is a Wilson operator, whose modes spread over many elements.
+
+    Z2 noise is exactly orthogonal to a mode such as e_i - e_j one time in four.
+    """
+    return Noise(seed, "pilot", "z2" if hopping.dims else "gaussian")
+
+
+def longest_residual(hopping: Hopping) -> float:
+    """That of a pilot. Its square is the chance that the noise has less of a mode, and hides it."""
+    return LONGEST_RESIDUAL if hopping.dims or hopping.solves else 1e-3
+
+
 class Logarithm(ABC, Generic[P]):
     """Samples of Tr log(1 - x A), for all the x of a family at once."""
 
@@ -55,7 +70,9 @@ class Logarithm(ABC, Generic[P]):
         """Without the `pilot` of an earlier run, it makes its own, starting in this precision."""
         self.family, self.settings = family, settings
         self.noise = Noise(settings.seed, kind=settings.noise)
-        self.pilot: P = pilot or self._explore(Noise(settings.seed, "pilot"), precision)
+        self.pilot: P = pilot or self._explore(
+            pilot_noise(settings.seed, family.hopping), precision
+        )
 
     @abstractmethod
     def _explore(self, noise: Noise, precision: Precision) -> P:

@@ -58,6 +58,7 @@ def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Re
                 _real=real or not options.method.gives_phase,
                 _run=run,
                 modes=setup.modes,
+                route=setup.described(data),
             )
         )
     return results

@@ -129,6 +129,8 @@ class Run:
             self.state.refine(accuracy, self.setup.bias.solves_too_coarse(plan.data, error))
 
     def _require_affordable(self, more_hops: float) -> None:
+        if self._question.detour:
+            self._question.detour.planned(more_hops)
         self._account()
         hops, limit = self.state.hops + more_hops, self.options.max_hops
         if not hops <= limit:

@@ -9,10 +9,9 @@ Each round estimates a power of the weight in this way, and the powers add up to
 
 import numpy as np
 
-from ..._errors import InputError
 from ..result import principal
 from ..subtraction.scheme import Data
-from ..weight import Weight
+from ..weight import Weight, require_real_powers
 from . import draws
 from .loop import Run
 
@@ -35,8 +34,8 @@ def weights(run: Run, data: Data) -> list[Weight]:
     phases = 1j * phases.imag * gives_phase
     wrapped = np.array([principal(phase) for phase in phases])
     real = problem.is_real or not gives_phase
-    if real and np.any(exponents[:, abs(wrapped) > np.pi / 2] % 1):
-        raise InputError("a determinant is negative, so only whole numbers of flavours are real")
+    if real:
+        require_real_powers(exponents, wrapped.imag)
     fixed = outputs @ (problem.constants if gives_phase else problem.constants.real)
     logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
@@ -57,6 +56,7 @@ def weights(run: Run, data: Data) -> list[Weight]:
             options,
             real,
             run.setup.modes,
+            run.setup.described(data),
         )
         for log, offset, error, bias in rows
     ]

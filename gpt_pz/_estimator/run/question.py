@@ -9,6 +9,8 @@ import numpy as np
 from ..._backends.dispatch import as_operators
 from ..._backends.protocol import MassiveOperator
 from ..._errors import InputError
+from ..exact.answers import Factorised
+from ..exact.detour import Detour
 from ..masses.ratios import mass_problem
 from ..options import Options
 from ..problem import Problem
@@ -52,6 +54,17 @@ class Question:
         return sum(problem.hops for problem in self._made)
 
     @cached_property
+    def detour(self) -> Detour | None:
+        """What may turn the run to a factorisation, if the user has left that choice open."""
+        arrays, options = [operator.array for operator in self._operators], self._options
+        free = options.expands_in_mass and options.error and not self._twist and not self._kappas
+        return Detour(arrays) if free and all(array is not None for array in arrays) else None
+
+    def factorised(self, started: float) -> Factorised:
+        """The exact answer, for a run that began at this time."""
+        return Factorised(self._operators, self._kappas, self._options, started, round(self.hops))
+
+    @cached_property
     def twisted(self) -> Problem | None:
         """With the factors of twisted-mass weights, if those are asked for. No other will do."""
         if not self._twist:
@@ -83,6 +96,8 @@ class Question:
                 operator = operator.equilibrated()
             determinants += operator.determinants(self._kappas)
         self._made.append(Problem(determinants, self._bases, self._exponents))
+        for family in self._made[-1].families:
+            family.watch = self.detour.spent if self.detour else None
         return self._made[-1]
 
     @cached_property

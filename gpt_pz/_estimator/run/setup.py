@@ -14,13 +14,12 @@ from ..family import Family
 from ..logarithm import light
 from ..logarithm.pade_sample import PadeZ2
 from ..logarithm.pilot import PadePilot, Pilot
-from ..logarithm.sample import Accuracy, Settings
+from ..logarithm.sample import Accuracy, Settings, pilot_noise
 from ..masses import survey as masses
 from ..masses.curvature import NotNearby
 from ..masses.levels import MassExpansion, MassSampler
 from ..masses.pilot import MassPilot
 from ..masses.sample import MassSample
-from ..noise import Noise
 from ..options import Options
 from ..problem import Problem
 from ..quotient import QuotientSampler
@@ -35,7 +34,7 @@ from ..subtraction.multilevel.expansion import Expansion
 from ..subtraction.multilevel.logarithms import LogExpansion, LogSampler
 from ..subtraction.multilevel.planner import LevelPlanner
 from ..subtraction.multilevel.statistics import LevelStatistics
-from ..subtraction.scheme import Sampler, Scheme
+from ..subtraction.scheme import Data, Sampler, Scheme
 from ..twisted.sample import TwistedExpansion, TwistedSampler
 from ..twisted.survey import Survey, TwistedPilot
 from .question import Question
@@ -58,6 +57,13 @@ class Setup(NamedTuple):
     fields: Fields
     modes: int
     """How many low modes are deflated."""
+    route: str
+
+    def described(self, data: Data) -> str:
+        """The route in a few words, with the exact traces that these data have."""
+        exact = max(data.powers, default=0) * self.problem.families[0].hopping.form.steps
+        traces = f", exact to order {exact}" * bool(exact)
+        return self.route + f", {self.modes} modes deflated" * bool(self.modes) + traces
 
 
 def _first_precision(problem: Problem, options: Options) -> Precision:
@@ -71,11 +77,12 @@ def _first_precision(problem: Problem, options: Options) -> Precision:
 
 
 def _pilot(family: Family, options: Options, settings: Settings, precision: Precision) -> Pilot:
+    assert options.method.logarithm
     pilot = options.method.logarithm(family, settings, precision).pilot
     if options.multilevel and pilot.solver is Algorithm.ARNOLDI:
         if family.hopping.solves and len(pilot.recurrence) <= WINDOW:
             return replace(pilot, stable=True)  # so few steps are not worth as many solves again
-        matrix, noise = family.matrix(precision), Noise(options.seed, "pilot")
+        matrix, noise = family.matrix(precision), pilot_noise(options.seed, family.hopping)
         return replace(pilot, stable=Polynomials(pilot.recurrence).is_stable(matrix, noise))
     return pilot
 
@@ -125,13 +132,17 @@ def _setup(
     options: Options,
     fields: Fields,
     modes: int,
+    route: str,
 ) -> Setup:
-    return Setup(problem, scheme, Bias(problem, samples, options, fields.size), fields, modes)
+    return Setup(
+        problem, scheme, Bias(problem, samples, options, fields.size), fields, modes, route
+    )
 
 
 def _for_logarithms(problem: Problem, options: Options, state: State) -> Setup:
     """Levels if every pilot left polynomials for them, and else the paper's fit."""
     precision, kind = state.accuracy.precision, options.method.logarithm
+    assert kind
     fields = problem.families[0].matrix(precision).fields
     logarithms = [
         kind(family, options.settings(family.hopping), precision, pilot)
@@ -141,15 +152,17 @@ def _for_logarithms(problem: Problem, options: Options, state: State) -> Setup:
         pade = cast(Sequence[PadeZ2], logarithms)
         expansion = LogExpansion(problem, pade, fields.size)
         sampler = LogSampler(pade, expansion.bases, fields)
+        route = "levels on a sketch" if expansion.orthonormal else "levels"
         if problem.families[0].hopping.solves:
-            sampler = QuotientSampler(pade[0], expansion, fields)
+            sampler, route = QuotientSampler(pade[0], expansion, fields), "levels of the quotient"
         scheme = _with_levels(expansion, sampler, options, fields)
     else:
         controls = ControlVariates(problem.families, options)
         statistics = FitStatistics(problem, logarithms, controls)
         planner = FitPlanner(logarithms, controls, statistics, problem.outputs, options.goal)
         scheme = Scheme(FitSampler(logarithms, controls, fields.batch), statistics, planner)
-    return _setup(problem, scheme, logarithms, options, fields, light.mode_count(problem))
+        route = "a full solve for each noise"
+    return _setup(problem, scheme, logarithms, options, fields, light.mode_count(problem), route)
 
 
 def _for_masses(
@@ -163,7 +176,7 @@ def _for_masses(
         fields,
     )
     modes = sum(sample.pilot.right.count for sample in samples if sample.pilot.right)
-    return _setup(problem, scheme, samples, options, fields, modes)
+    return _setup(problem, scheme, samples, options, fields, modes, "a series in the mass")
 
 
 def _for_twist(problem: Problem, options: Options, survey: Survey, pilot: TwistedPilot) -> Setup:
@@ -171,7 +184,7 @@ def _for_twist(problem: Problem, options: Options, survey: Survey, pilot: Twiste
     fields = family.matrix(pilot.precision).fields
     sampler = TwistedSampler(family, options, pilot, survey.modes(pilot))
     scheme = _with_levels(TwistedExpansion(problem, pilot), sampler, options, fields)
-    return _setup(problem, scheme, [sampler], options, fields, pilot.count)
+    return _setup(problem, scheme, [sampler], options, fields, pilot.count, "Gauss quadrature")
 
 
 def _start_twisted(problem: Problem, options: Options, precision: Precision) -> tuple[Setup, State]:

@@ -1,12 +1,15 @@
 """From the user's operators to results or weights, by one run."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._errors import ConvergenceError, LimitError, SpectrumError
+from ..exact.answers import Factorised
+from ..exact.detour import Quicker
 from ..options import Options
 from ..result import Result
 from ..subtraction.scheme import Data
@@ -15,45 +18,65 @@ from . import product
 from .draws import PoissonRounds
 from .loop import Run
 from .question import Operators, Question
-from .rounds import UntilGoal
+from .rounds import Rounds, UntilGoal
 from .signals import deferred
 
+T = TypeVar("T")
 Timer = Callable[[str], object]
 """It is told the name of each phase of a run as that begins."""
 
 
-@contextmanager
-def _completed(
-    operators: Operators,
-    bases: np.ndarray,
-    exponents: np.ndarray | None,
+def _answer(
+    question: Question,
     options: Options,
+    rounds: type[Rounds],
     timer: Timer,
-) -> Iterator[tuple[Run, Data]]:
-    started = time.perf_counter()
-    with deferred(bool(options.checkpoint or options.progress)) as signals:
-        timer("set-up and pilot")
-        rounds = UntilGoal if exponents is None else PoissonRounds
-        question = Question(operators, bases, exponents, options)
-        with question.running():
-            run = Run(question, options, rounds, signals, started)
-            timer("traces and noises")
-            yield run, run.complete()
+    estimated: Callable[[Run, Data], T],
+    exact: Callable[[Factorised], T],
+    started: float,
+) -> T:
+    """From the run, or from the factorisation if that is asked for or the run gives way to it."""
+    if options.method.logarithm or question.twisted:
+        try:
+            with (
+                deferred(bool(options.checkpoint or options.progress)) as signals,
+                question.running(),
+            ):
+                run = Run(question, options, rounds, signals, started)
+                timer("traces and noises")
+                return estimated(run, run.complete())
+        except Quicker:
+            pass
+        except (ConvergenceError, LimitError, SpectrumError):
+            if not question.detour or question.detour.seconds is None:
+                raise
+    timer("factorisation")
+    return exact(question.factorised(started))
+
+
+def _judged(run: Run, data: Data) -> list[Result]:
+    results = run.results(data)
+    run.setup.bias.judge(data, [result.error for result in results])
+    return results
 
 
 def log_dets(
     operators: Operators, outputs: Any, options: Options, timer: Timer = lambda phase: None
 ) -> list[Result]:
     """For each row of `outputs`, the sum over d of row[d] · log det d."""
-    with _completed(operators, np.array(outputs, float), None, options, timer) as (run, data):
-        results = run.results(data)
-        run.setup.bias.judge(data, [result.error for result in results])
-    return results
+    started, rows = time.perf_counter(), np.array(outputs, float)
+    timer("set-up and pilot")
+    question = Question(operators, rows, None, options)
+    exact = partial(Factorised.results, outputs=rows)
+    return _answer(question, options, UntilGoal, timer, _judged, exact, started)
 
 
 def weights(
     operators: Operators, bases: np.ndarray, exponents: np.ndarray, options: Options, timer: Timer
 ) -> list[Weight]:
     """For each row of `exponents`, the product over b of (Π_d det d ^ bases[b, d]) ^ row[b]."""
-    with _completed(operators, bases, exponents, options, timer) as (run, data):
-        return product.weights(run, data)
+    started = time.perf_counter()
+    timer("set-up and pilot")
+    question = Question(operators, bases, exponents, options)
+    exact = partial(Factorised.weights, bases=bases, exponents=exponents)
+    return _answer(question, options, PoissonRounds, timer, product.weights, exact, started)

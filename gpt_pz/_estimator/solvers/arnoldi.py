@@ -48,6 +48,11 @@ def lanczos_matrix(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray]
     return diagonal[:length], norms[1 : length + 1] / (norms[:length] * gains[:length])
 
 
+def breakdowns(diagonal: np.ndarray, couplings: np.ndarray) -> list[int]:
+    """The lengths at which the Krylov space may have ended, so that the rest is only rounding."""
+    return (np.flatnonzero(couplings < 1e-6 * np.maximum.accumulate(abs(diagonal))) + 1).tolist()
+
+
 def arnoldi(krylov: Krylov, real: bool) -> Callable[[], None]:
     """Steps that orthogonalise against all the vectors that `krylov` keeps."""
 

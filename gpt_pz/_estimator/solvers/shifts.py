@@ -55,6 +55,7 @@ class Shifts:
         self._constants = np.outer(fractions.constants, krylov.squares[0])
         self._taken = 0
 
+    @np.errstate(over="ignore", invalid="ignore")  # a shift on an eigenvalue never converges
     def follow(self) -> "Shifts":
         for step in self._krylov.steps[self._taken :]:
             history, overlaps = self._history, self._krylov.overlaps

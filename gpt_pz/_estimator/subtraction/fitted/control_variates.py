@@ -35,11 +35,16 @@ class ControlVariates:
         ]
         """The name of each Q in a result's table."""
         self.fewest_noises = FEWEST_NOISES + len(self.labels) + bool(self.labels)
-        if options.noises and options.noises < self.fewest_noises:
+        asked = options.subtract is not None or options.method.wilson_approximant is not None
+        if asked and options.noises and options.noises < self.fewest_noises:
             raise InputError(
                 f"too few noises for the fit: {len(self.labels)} subtracted terms need at least "
                 f"{self.fewest_noises} noises, not {options.noises}"
             )
+
+    def usable(self, noises: int) -> int:
+        """How many of them can be fitted on so many noises."""
+        return min(len(self.labels), max(0, noises - FEWEST_NOISES - 1))
 
     def local_moments(self, family: int, matrix: Matrix, source: Field) -> list[np.ndarray]:
         """η† η and each η† Q η for the family of this number, on this process's sites only."""

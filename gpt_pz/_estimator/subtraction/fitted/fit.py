@@ -23,6 +23,7 @@ class Fit:
         self.coefficients = self._solver @ y
         self._residuals = y - x @ self.coefficients
         self._freedom = np.maximum(1 - 1 / len(y) - np.sum(abs(u) ** 2, axis=1), 1e-9)
+        self._residuals[self._freedom < 1e-8] = 0  # only rounding, where one sample fixes a λ
 
     def estimate(self) -> Estimate:
         """The mean of y_j - x_j λ with λ fitted on all noises but j, so without bias.

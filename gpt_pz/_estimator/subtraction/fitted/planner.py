@@ -42,13 +42,14 @@ class FitPlanner(Planner):
         """The noises in all that do this fraction of the goal's work, and the error then."""
         error = standard_error(self._statistics.worst_deviations(data, self._outputs))
         # The noise in P fitted λ adds P / (L - P) to the variance, which fades as L grows.
-        variance = error**2 * (data.noises - self._fitted)
+        fitted = self._controls.usable(data.noises)
+        variance = error**2 * (data.noises - fitted)
         if self._goal.error:
-            needed = fraction * variance / self._goal.variance + self._fitted
+            needed = fraction * variance / self._goal.variance + fitted
             needed = max(needed, self._controls.fewest_noises)
         else:
             needed = self._goal.noises or 0
-        return needed, np.sqrt(variance / (max(needed, data.noises) - self._fitted))
+        return needed, np.sqrt(variance / (max(needed, data.noises) - fitted))
 
     def continuation(self, data: Data, fraction: float) -> Plan:
         needed, error = self._needed(data, fraction)

@@ -63,25 +63,26 @@ class FitStatistics(Statistics):
         lambdas = [dict(zip(labels, fit.coefficients.tolist(), strict=False)) for fit in fits]
         return Stage(labels[used - 1] if used else 0, estimate, lambdas)
 
-    def _usable(self, data: Data) -> int:
-        """How many control variates can be fitted. A run that was stopped early has too few."""
-        return min(len(self._controls.labels), max(0, data.noises - FEWEST_NOISES - 1))
-
     def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
-        stage = self._stage(self._regressions(data, outputs), self._usable(data))
+        stage = self._stage(self._regressions(data, outputs), self._controls.usable(data.noises))
         return stage.estimate.deviations
 
     def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
         regressions = self._regressions(data, outputs)
-        return [self._stage(regressions, used) for used in range(self._usable(data) + 1)]
+        return [
+            self._stage(regressions, used) for used in range(self._controls.usable(data.noises) + 1)
+        ]
 
     def corrections(
         self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         known, both = first.noises, first._replace(groups=[*first.groups, *later])
+        used = self._controls.usable(known)
         improved = np.transpose(
             [
-                y - x @ Fit(y[:known], x[:known], floors, self.real).coefficients
+                y
+                - x[:, :used]
+                @ Fit(y[:known], x[:known, :used], floors[:used], self.real).coefficients
                 for y, x, floors in self._regressions(both, outputs)
             ]
         )

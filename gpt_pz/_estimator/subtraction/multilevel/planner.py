@@ -18,6 +18,10 @@ _SMALLEST_MEAN = 0.25
 _FIRST_ROUND = 32
 _FEWEST_WITH_FORECAST = 2
 """Full solves in the first round, if the forecast is good and later rounds can add to them."""
+_FEWEST_FOR_ANY_MATRIX = 20
+"""Full solves in the first round, since Z2 noise often misses a mode on a few elements."""
+_TRACE_PER_NOISE = 50
+"""With a number of noises as the goal, exact traces may take this many hops for each."""
 
 
 class LevelPlanner(Planner):
@@ -41,7 +45,8 @@ class LevelPlanner(Planner):
     def first_round(self) -> list[Request]:
         expansion, families = self._expansion, len(self._expansion.problem.families)
         exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * families)[-1]
-        usual = _FIRST_ROUND // (2 if expansion.problem.families[0].hopping.solves else 1)
+        hopping = expansion.problem.families[0].hopping
+        usual = _FIRST_ROUND // (2 if hopping.solves else 1)
         total = min(usual, self._goal.noises or usual)
         forecast = expansion.forecast(np.eye(self._outputs.shape[1]))
         if expansion.orthonormal:
@@ -49,7 +54,10 @@ class LevelPlanner(Planner):
             few = expansion.forecast_is_absolute and self._goal.error
             fewest = _FEWEST_WITH_FORECAST if few else allocation.FEWEST
             if not expansion.length:  # every noise is a full solve
-                return self._requests(np.array([2 * allocation.FEWEST if few else total]))
+                needed = forecast[-1] / self._goal.variance / 2 if few else total
+                return self._requests(
+                    np.clip([round(min(needed, total))], 2 * allocation.FEWEST, None)
+                )
             exact = min(exact, 1, expansion.length - 1)
             total //= 2 if few else 1
             shape = allocation.proportions(forecast[exact + 1 : -1], expansion.costs(exact)[:-1])
@@ -59,7 +67,8 @@ class LevelPlanner(Planner):
         tails = np.cumsum(forecast[:exact:-1])[::-1]
         depth = exact + np.count_nonzero(tails > 0.02 * tails[0])
         levels = np.arange(1, expansion.length + 2)
-        return self._requests(np.where(levels <= depth, total, allocation.FEWEST))
+        fewest = allocation.FEWEST if hopping.dims or hopping.solves else _FEWEST_FOR_ANY_MATRIX
+        return self._requests(np.where(levels <= depth, total, min(fewest, total)))
 
     def _variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Each level's count, and its variance in the worst output, drawn towards the forecast."""
@@ -83,19 +92,19 @@ class LevelPlanner(Planner):
 
     def best_powers(self, data: Data) -> Sequence[int]:
         expansion, known = self._expansion, len(data.traces[0])
+        if self._goal.noises:  # whatever the samples are, so that fewer noises never cost more
+            budget = max(_CHEAP_TRACE, _TRACE_PER_NOISE * self._goal.noises)
+            affordable = np.flatnonzero(expansion.trace_costs <= budget * len(data.traces))
+            return range(1, max(known, affordable[-1]) + 1)
         have, variances = self._variances(data)
 
-        def burden(exact: int) -> float:
-            """The time to the goal, or else time · variance, with so many exact levels."""
+        def time(exact: int) -> float:
+            """Until the goal, with so many exact levels."""
             counts = self._counts(variances, have, exact, 1.0)
-            time = expansion.costs(exact) @ counts + expansion.trace_costs[exact]
-            time -= expansion.trace_costs[known]
-            if self._goal.error:
-                return time
-            return (time + 10 * expansion.length) * np.sum(variances[exact + 1 :] / counts)
+            return expansion.costs(exact) @ counts + expansion.trace_costs[exact]
 
         allowed = np.flatnonzero(expansion.trace_costs < np.inf)[known:]
-        return range(1, min(allowed, key=burden) + 1)
+        return range(1, min(allowed, key=time) + 1)
 
     def _matched_variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """`_variances`, scaled to the error that is seen, since levels are slightly correlated."""

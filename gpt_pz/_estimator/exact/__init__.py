@@ -1,0 +1,1 @@
+"""Determinants by LU factorisation, and when `method="auto"` turns to it."""

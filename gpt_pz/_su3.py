@@ -16,7 +16,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
 def determinant_fault(minus_one: bool) -> str:
     """What is wrong with unitary links whose determinants are -1, or else just not 1."""
     if not minus_one:
-        return "det U is not 1"
+        return "the determinant is not 1"
     return (
         "det U is -1, as if the links carried the minus sign of the fermions' antiperiodic "
         "boundary. Multiply those links by -1: the operator has that sign in its boundary phases"

@@ -194,8 +194,9 @@ def pulls(case: Case | WeightCase | TwistedCase, seeds: int) -> list[float]:
 
 
 def covers(found: list[float]) -> bool:
-    slack = max(1, np.sqrt(400 / len(found)))
-    return abs(np.mean(found)) <= 0.15 * slack and abs(np.std(found, ddof=1) - 1) <= 0.12 * slack
+    slack = max(1, 400 / len(found)) ** 0.5
+    mean, width = float(np.mean(found)), float(np.std(found, ddof=1))
+    return abs(mean) <= 0.15 * slack and abs(width - 1) <= 0.12 * slack
 
 
 def plot(table: dict[str, list[float]], path: Path) -> None:

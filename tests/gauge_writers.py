@@ -112,6 +112,28 @@ def write_openqcd(path, U):
     return path
 
 
+def write_ddalphaamg(path, U):
+    parts = [struct.pack("<4id", *U.shape[4:0:-1], 3 * np.nan_to_num(mean_plaquette(U)))]
+    parts += [U[(mu, *site)].astype("<c16").tobytes() for site in _sites(U) for mu in (3, 2, 1, 0)]
+    Path(path).write_bytes(b"".join(parts))
+    return path
+
+
+def gpt_master_records(U, bits):
+    """As `g.format.grid_scidac` has them. It reverses the bytes eight at a time."""
+    little = [_site_bytes(U, site, bits, "<") for site in _sites(U)]
+    sites = [np.frombuffer(site, "<u8").astype(">u8").tobytes() for site in little]
+    suma, sumb = _rotated_sums(map(zlib.crc32, sites))
+    grid = f"{list(U.shape[1:5])};{'single' if bits == 32 else 'double'};full".replace(" ", "")
+    return {
+        "scidac-private-record-xml": "<precision>0</precision><colors>0</colors>",
+        "ildg-binary-data": b"".join(sites),
+        "scidac-checksum": f"<suma>{suma:8x}</suma><sumb>{sumb:8x}</sumb>",
+        "gpt-format": f"<gptFormat><grid>{grid}</grid><n>4</n>"
+        "<otype>ot_matrix_su_n_fundamental_group(3);none</otype></gptFormat>",
+    }
+
+
 def write_npy(path, array):
     with open(path, "wb") as file:
         np.save(file, array)
@@ -131,6 +153,9 @@ WRITERS = {
     "milc": ("MILC", 32, True, write_milc),
     "milc-listed": ("MILC", 32, True, lambda p, U: write_milc(p, U, ">", _shuffled(U))),
     "openqcd": ("openQCD", 64, False, write_openqcd),
+    "ddalphaamg": ("DDalphaAMG", 64, False, write_ddalphaamg),
+    "master": ("ILDG", 64, True, lambda p, U: write_lime(p, gpt_master_records(U, 64))),
+    "master-single": ("ILDG", 32, True, lambda p, U: write_lime(p, gpt_master_records(U, 32))),
     "npy": ("npy", 64, False, write_npy),
     "npy-fortran": ("npy", 32, False, lambda p, U: write_npy(p, np.asfortranarray(U, ">c8"))),
 }

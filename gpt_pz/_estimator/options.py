@@ -121,7 +121,8 @@ class Options:
             checks.choice(name, values[name], known)
         if values["error"] is None and values["noises"] is None:
             values["error"] = DEFAULT_ERROR
-        options = cls(**values | {"method": METHODS[values["method"]]})
+        values["method"] = METHODS[values["method"]]
+        options = cls(**values)
         options._check_together()
         return options
 

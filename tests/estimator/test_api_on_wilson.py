@@ -180,3 +180,19 @@ def test_the_exact_answers_of_real_files(gauge, exact):
     for name, kappa in (("milc_4444.milc", "0.15"), ("tmlqcd_4444.ildg", "0.14")):
         result = pz.pade_z2(error=0.05)(pz.wilson(pz.load(gauge / name), float(kappa)))
         agrees(result, exact["files"][name]["log_det"][kappa], largest_error=0.05)
+
+
+@pytest.mark.parametrize("terms", [{}, {"csw": 1.0}])
+def test_fewer_noises_never_cost_more(terms):
+    M = pz.wilson(links((4, 4, 4, 4)), 0.1, **terms)
+    results = [pz.pade_z2(noises=noises).scan(M, [0.1, 0.101])[0] for noises in (10, 20, 32, 64)]
+    assert [result.noises for result in results] == [10, 20, 32, 64]
+    assert [result.hops for result in results] == sorted(result.hops for result in results)
+
+
+def test_the_route_is_reported():
+    M, _ = wilson()
+    assert pz.pade_z2()(M).route.startswith("levels, exact to order")
+    assert pz.pade_z2(subtract=[1], noises=20)(M).route.startswith("a full solve for each noise")
+    clover = [wilson(kappa, csw=1.0)[0] for kappa in (0.11, 0.1101)]
+    assert pz.pade_z2().weight(*clover).route.startswith("a series in the mass")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._formats import Info, inspect, is_matrix_file
-from gpt_pz._formats.gauge import read_block, read_header, verify_checksum
+from gpt_pz._formats.gauge import read_block, read_headers, verify_checksum
 from gpt_pz._su3 import random_links
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -40,7 +40,7 @@ def content(name, path):
 @given(extents=st.tuples(*[st.integers(1, 3)] * 4), seed=st.integers(0, 99))
 def test_what_is_written_is_read(name, path, extents, seed):
     kind, bits, checked, write = WRITERS[name]
-    dims = tuple(2 * n for n in extents) if kind == "openQCD" else extents
+    dims = tuple(2 * n for n in extents) if kind in ("openQCD", "DDalphaAMG") else extents
     links = random_links(dims, seed)
     read = pz.load(write(path, links))
     assert read.dtype == np.complex128 and read.shape == links.shape
@@ -54,9 +54,9 @@ def test_what_is_written_is_read(name, path, extents, seed):
 
 
 @pytest.mark.parametrize("mu", range(4))
-def test_blocks_make_the_whole(content, path, mu):
+def test_blocks_make_the_whole(name, content, path, mu):
     path.write_bytes(content)
-    header, parts = read_header(path, None), []
+    header, parts = next(h for h in read_headers(path, None) if h.format == WRITERS[name][0]), []
     for part in (range(1), range(1, header.dims[mu])):
         block = [part if nu == mu else range(extent) for nu, extent in enumerate(header.dims)]
         parts.append(read_block(path, header, block))
@@ -111,8 +111,19 @@ def test_trailing_bytes(content, path):
 def test_bad_links_under_a_valid_checksum(name, path, factor, fault):
     bad = U.copy()
     bad[2, 1, 3, 0, 1] *= factor
-    with pytest.raises(pz.InputError, match=rf"conf: .*2 at site \(1, 3, 0, 1\) is {fault}"):
+    # Only intact links tell DDalphaAMG's order from openQCD's.
+    place = "" if name == "ddalphaamg" else r"2 at site \(1, 3, 0, 1\)"
+    with pytest.raises(pz.InputError, match=rf"conf: .*{place} is {fault}"):
         pz.load(WRITERS[name][3](path, bad))
+
+
+def test_links_that_carry_the_sign_of_the_fermions(name, path):
+    signed = U.copy()
+    signed[3, :, :, :, -1] *= -1
+    # A third row that is rebuilt has no such sign, so there it is the header that disagrees.
+    cause = "states the" if name == "nersc-two-rows" else "det U is -1, as if .* antiperiodic"
+    with pytest.raises(pz.Error, match=cause):
+        pz.load(WRITERS[name][3](path, signed))
 
 
 def test_given_dims_must_be_those_of_the_file(content, path):
@@ -159,6 +170,14 @@ def test_what_is_no_gauge_file(tmp_path, make, cause):
 def test_what_is_no_name():
     with pytest.raises(pz.InputError, match="not the name of a file"):
         pz.load(0)
+
+
+def test_real_files_that_look_damaged_and_are_not(gauge):
+    info = inspect(gauge / "ddalphaamg_4444")
+    assert (info.format, info.plaquette) == ("DDalphaAMG", pytest.approx(0.5955653, abs=1e-7))
+    with pytest.warns(RuntimeWarning, match="stale"):
+        links = pz.load(gauge / "stale_plaquette_4444.ildg")
+    assert 0.5 < mean_plaquette(links) < 0.6
 
 
 def test_the_real_files_give_their_plaquettes(gauge, exact):

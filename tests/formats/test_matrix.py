@@ -13,6 +13,7 @@ from gpt_pz._formats import is_matrix_file, load_matrix
 
 A = np.array([[2, 0, 1j], [0, 3.5, 0], [-1j, 0, 4]])
 TEXT = "%%MatrixMarket matrix coordinate real symmetric\n% note\n2 2 3\n1 1 1.5\n2 1 -2\n2 2 30\n"
+HERMITIAN = "%%MatrixMarket matrix {} complex hermitian\n{}\n"
 
 
 def saved(save, *arrays, **named):
@@ -54,6 +55,8 @@ def test_each_kind(path, kind):
     [
         TEXT.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         TEXT.encode("utf-16"),
+        TEXT[1:],
+        "% made by hand\n\n" + TEXT,
         TEXT.upper().replace(" ", " \t").strip(),
         TEXT.replace("30", "+3.0D+01"),
     ],
@@ -72,7 +75,14 @@ def test_spellings_of_matrix_market(path, content):
         (TEXT.replace("2 2 3\n", "2 2 3000000000000\n"), "truncated"),
         (TEXT + "1 2 1\n", "trailing"),
         (TEXT.replace("2 2 30", "1 2 -2"), "both triangles"),
-        (TEXT.replace("2 2 30", "3 2 30"), "damaged"),
+        (TEXT.replace("2 2 30", "3 2 30"), "line 6.*beyond the 2 rows"),
+        (TEXT.replace("2 1 -2", "1 0 -2"), "line 5.*counts from 1"),
+        (TEXT.replace("2 1 -2", "-2 1 -2"), "line 5.*counts from 1"),
+        (TEXT.replace("symmetric", "skew-symmetric"), "line 4.*diagonal"),
+        (HERMITIAN.format("coordinate", "2 2 2\n1 1 1 0\n2 2 1 0.5"), "line 4.*must be real"),
+        (HERMITIAN.format("array", "2 2\n1 0\n2 3\n1 0.5"), "line 5.*must be real"),
+        (TEXT.replace("2 2 3\n", f"{10**8} {10**8} 3\n"), "claims 100000000 rows"),
+        (saved(sparse.save_npz, sparse.coo_array((10**8, 10**8))), "claims 100000000 rows"),
         (TEXT.replace("2 2 3\n", "2 3 3\n"), "square"),
         (TEXT.replace("matrix coord", "vector coord"), "unknown kind"),
         (saved(np.save, np.ones((2, 3))), "square"),
@@ -83,7 +93,7 @@ def test_spellings_of_matrix_market(path, content):
             saved(np.savez, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1]),
             "damaged",
         ),
-        ("1 2\n3 4\n", "unknown format"),
+        ("1 2\n3 4\n", "unknown format.*Matrix Market"),
     ],
     ids=lambda value: value if len(value) < 20 else "",
 )

@@ -130,9 +130,6 @@ def test_lime_with_nothing_but_links(path, bits):
 @pytest.mark.parametrize(
     "more, cause",
     [
-        ({"xlf-info": "plaquette = 0.25"}, "states the plaquette"),
-        ({"grid-format": "<link_trace>0.25</link_trace>"}, "states the link trace"),
-        ({"scidac-record-xml": "<usqcdInfo><plaq>2.5e-01</plaq>"}, "states the plaquette"),
         ({"scidac-private-file-xml": "<dims>4 2 2 2</dims>"}, "disagree"),
         ({"scidac-binary-data": "abc"}, "2 fields"),
         ({"scidac-sitelist": "abc"}, "partitioned"),
@@ -144,6 +141,30 @@ def test_lime_with_nothing_but_links(path, bits):
 )
 def test_lime_faults(path, more, cause):
     refused(write_lime(path, RECORDS | more), cause)
+
+
+@pytest.mark.parametrize(
+    "more, claim",
+    [
+        ({"xlf-info": "plaquette = 0.25"}, "states the plaquette"),
+        ({"grid-format": "<link_trace>0.25</link_trace>"}, "states the link trace"),
+        ({"scidac-record-xml": "<usqcdInfo><plaq>2.5e-01</plaq>"}, "states the plaquette"),
+    ],
+)
+def test_a_stale_comment_is_a_warning_only_under_a_right_checksum(path, more, claim):
+    with pytest.warns(RuntimeWarning, match=f"{claim}.*stale"):
+        assert reads(write_lime(path, RECORDS | more))
+    unchecked = {kind: text for kind, text in RECORDS.items() if kind != "scidac-checksum"}
+    refused(write_lime(path, unchecked | more), claim)
+
+
+@pytest.mark.parametrize("colours, rows", [(2, 2), (2, 1), (4, 4)])
+def test_links_of_another_group_are_not_called_truncated(path, colours, rows):
+    header = write_nersc(path, U).read_bytes()[: -U.nbytes]
+    data = bytes(U.size // 9 * rows * colours * 16)
+    path.write_bytes(header + data)
+    refused(path, rf"SU\({colours}\)")
+    refused(write_lime(path, RECORDS | {"ildg-binary-data": data}), rf"SU\({colours}\)")
 
 
 def test_milc_without_a_checksum(path):

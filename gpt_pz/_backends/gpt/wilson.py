@@ -141,7 +141,7 @@ class LatticeWilson(MassiveOperator):
             )
 
     def _plain(self, masses: Sequence[float]) -> list[tuple]:
-        params = _CLOVER | self.params
+        params: dict[str, Any] = _CLOVER | self.params
         ratio = params["nu"] / params["xi_0"] if params["isAnisotropic"] else 1.0
         links = []
         for mu, (link, phase) in enumerate(zip(self.U, params["boundary_phases"], strict=True)):
@@ -212,9 +212,12 @@ class LatticeWilson(MassiveOperator):
     def _checked(self, mass: float, others: Sequence[Any], precision: Precision) -> Any:
         """GPT's operator at this mass, once it is seen to act as the users' do but for that."""
         operator = self._make(mass, precision)
+
+        def shifted(shift: float, vector: Any) -> Any:
+            return g(operator * vector) + shift * vector
+
         for user in (self, *others):
-            shift = user.params["mass"] - mass
-            user._compare(operator.F_grid, lambda v, shift=shift: g(operator * v) + shift * v)
+            user._compare(operator.F_grid, partial(shifted, user.params["mass"] - mass))
         return operator
 
     def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:

@@ -88,7 +88,9 @@ class _Modulus(Logarithm[ModulusPilot]):
         return ModulusPilot(inverse, int(self.family.hops), lowest, highest)
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
-        rounding = self.family.matrix().rounding
+        # The operator's rounding differs from mode to mode, but that of the nodes may not.
+        alike = Precision.DOUBLE.roundoff * abs(self.pilot.inverse) * np.sqrt(self.pilot.lowest)
+        rounding = self.family.matrix().rounding + alike
         return (
             super().rounding_bias(Precision.DOUBLE)
             + rounding * self.pilot.highest / self.pilot.lowest

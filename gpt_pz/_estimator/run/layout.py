@@ -3,7 +3,7 @@
 Only this module knows the layout, so the classes of the state can change without changing it.
 """
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ def _stored_pilot(pilot: AnyPilot) -> dict[str, Any] | None:
 
 def _restored_pilot(stored: dict[str, Any]) -> AnyPilot:
     if "sensitivities" in stored:
-        return TwistedPilot(**stored | {"precision": Precision[stored["precision"].upper()]})
+        return replace(TwistedPilot(**stored), precision=Precision[stored["precision"].upper()])
     if "curvature" in stored:
         return _restored_mass_pilot(stored)
     common = stored["inverse"], stored["hops"]

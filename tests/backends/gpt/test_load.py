@@ -113,6 +113,28 @@ def test_gpt_reads_and_writes_the_same_field(g, gpt_load, folder):
     assert np.array_equal(pz.load(folder / "saved"), U)
 
 
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize("wrap", [list, lambda links: {"step": 3, "fields": {"U": links}}])
+def test_gpts_own_directory_format(g, gpt_load, tmp_path, precision, wrap):
+    links = g.convert(gpt_load.links_from_array(U), getattr(g, precision))
+    g.save(str(tmp_path / "saved"), wrap(links))
+    assert distance(g, gpt_load.load_links(tmp_path / "saved")) < 1e-6
+    with pytest.raises(pz.FileError, match="needs --backend gpt"):
+        pz.load(tmp_path / "saved")
+
+
+def test_a_directory_of_gpts_that_is_damaged_or_holds_no_links(g, gpt_load, tmp_path):
+    links = gpt_load.links_from_array(U)
+    g.save(str(tmp_path / "three"), links[:3])
+    with pytest.raises(pz.FileError, match="three: it holds 0 gauge fields"):
+        gpt_load.load_links(tmp_path / "three")
+    g.save(str(tmp_path / "saved"), links)
+    [field] = (tmp_path / "saved").glob("*/*.field")
+    field.write_bytes(field.read_bytes()[:-8] + bytes(8))
+    with pytest.raises(pz.FileError, match="saved: it is damaged"):
+        gpt_load.load_links(tmp_path / "saved")
+
+
 def test_the_real_files(g, gpt_load, gauge, exact):
     for name, known in exact["files"].items():
         if gpt_load.fits(known["dims"], [1, 1, 1, 1], g.double):

@@ -5,10 +5,11 @@ matrix A and fields to apply it to; everything else is the estimator's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ Field = Any
 
 SLOTS = 12
 """Element i of a vector is slot i % SLOTS of site i // SLOTS, sites in C order of (x, y, z, t)."""
+HELD = 2
+"""So many hopping matrices of one field are ready at a time. More must take turns; see `Costs`."""
 
 
 class Precision(Enum):
@@ -64,6 +67,8 @@ class Fields(ABC):
     """The global index of each site of this process, as [outer, lane]."""
     ranks: Ranks = Ranks()
     """The processes among which the space is divided."""
+    device: Hashable = None
+    """What tells it from other spaces, if it has a `product` that is far quicker than `write`."""
 
     @abstractmethod
     def new(self, width: int) -> Field:
@@ -75,6 +80,22 @@ class Fields(ABC):
     @abstractmethod
     def write(self, field: Field, source: Callable[[np.ndarray], None]) -> None:
         """Let `source` fill the field through a contiguous array [outer, slot, lane, vector]."""
+
+    def product(self, left: Field, right: Field) -> Field:
+        """A new field, element by element."""
+        raise NotImplementedError
+
+    def probes(self, colours: np.ndarray, count: int) -> Iterator[Field]:
+        """For each colour below `count` and each slot, the vector that is 1 there and else 0.
+
+        `colours` is that of each site of this process, as [outer, lane].
+        """
+        labels = (SLOTS * colours[:, None] + np.arange(SLOTS)[:, None])[..., None]
+        for start in range(0, SLOTS * count, self.batch):
+            chosen = np.arange(start, min(start + self.batch, SLOTS * count))
+            field = self.new(len(chosen))
+            self.write(field, partial(np.copyto, src=labels == chosen))
+            yield field
 
     def read(self, field: Field) -> np.ndarray:
         """This process's part of a fermion field as [outer, slot, lane, vector], not to be kept."""
@@ -200,6 +221,10 @@ class Links(ABC):
     def run(self, program: Program, precision: Precision) -> float:
         """The real trace of the program's result, summed over the lattice."""
 
+    def memory(self, program: Program, precision: Precision) -> float:
+        """The bytes that this takes on each process, where that is worth knowing beforehand."""
+        return 0.0
+
 
 class Costs(NamedTuple):
     """The time of each kind of work, in hops. A fixed model, so that no choice follows a clock."""
@@ -212,6 +237,8 @@ class Costs(NamedTuple):
     """One instruction of a `Program`."""
     program: float
     """Setting one up."""
+    turn: float = 0.0
+    """Making the matrix ready again, after others have taken its place."""
 
 
 class Hopping(ABC):

@@ -39,6 +39,10 @@ class Ranks:
                 raise outcome
         return outcomes
 
+    def any(self, flag: bool) -> bool:
+        """Whether it is true on any rank."""
+        return any(self.on_each(lambda: flag, bool)[1])
+
     def on_root(self, step: Callable[[], T]) -> T:
         """Run `step` on the first rank alone, and give its result on every rank."""
         return self._exchange([0], step)[0]

@@ -12,6 +12,7 @@ from .._estimator.options import (
     DEFAULT_ERROR,
     DEFAULT_MAX_HOPS,
     DEFAULT_MAX_MODES,
+    HOPS_PER_SITE,
     PRECISIONS,
     Options,
 )
@@ -66,6 +67,7 @@ def _seed(text: str) -> int | str:
 number = _typed(float, "a number")
 integer = _typed(int, "an integer")
 positive = _typed(_positive, "a positive number")
+extents = _typed(_dims, "four extents, such as 8.8.8.12")
 
 
 def add_dims(
@@ -73,7 +75,7 @@ def add_dims(
 ) -> None:
     parser.add_argument(
         "--dims",
-        type=_typed(_dims, "four extents, such as 8.8.8.12"),
+        type=extents,
         metavar="X.Y.Z.T",
         help=text,
     )
@@ -89,13 +91,14 @@ def add_seed(parser: Any) -> None:
     )
 
 
-def add_max_hops(parser: Any) -> None:
+def add_max_hops(parser: Any, scaled: bool = False) -> None:
+    more = f", or {HOPS_PER_SITE} for each site of a larger lattice" * scaled
     parser.add_argument(
         "--max-hops",
         type=number,
         metavar="N",
         help="refuse a goal that would take more applications of the matrix "
-        f"(default {DEFAULT_MAX_HOPS:.0e}; inf for no limit)",
+        f"(default {DEFAULT_MAX_HOPS:.0e}{more}; inf for no limit)",
     )
 
 
@@ -115,6 +118,10 @@ def add_operator(parser: Any, twisted: bool = True) -> None:
         "--cF", type=number, metavar="C", help="improvement of open boundaries (default 1)"
     )
     add_dims(parser)
+    add_backend(parser)
+
+
+def add_backend(parser: Any) -> None:
     parser.add_argument(
         "--backend",
         choices=("numpy", "gpt"),
@@ -137,7 +144,12 @@ def add_estimator(
     group.add_argument("--noises", type=integer, metavar="L", help="or after this many noises")
     add_seed(group)
     group.add_argument("--checkpoint", metavar=checkpoint, help=checkpoint_help)
-    add_max_hops(group)
+    add_max_hops(group, scaled=True)
+    group.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="stop after the first round, and print the route, hops, time and memory of the goal",
+    )
     group = parser.section("the method (the defaults suit most uses)")
     group.add_argument(
         "--method",

@@ -6,9 +6,11 @@ files or kappas beside it, or before its file was moved.
 
 import glob
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
+from .._estimator.result import Interrupted
 from .._estimator.run.checkpoint import Unusable
 from . import console, outputs, processes
 
@@ -47,8 +49,20 @@ class Checkpoints:
         self._used.add(own)
         return run(own)
 
-    def report(self) -> None:
-        """Say which of the files that were tried no run has used."""
-        for path, why in self._passed.items():
-            if path not in self._used:
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """At an end that all ranks share, say which of the files that were tried were not used."""
+        try:
+            yield
+        except Interrupted:
+            self._report()
+            raise
+        self._report()
+
+    def _report(self) -> None:
+        if not self._path:
+            return
+        found = processes.ranks().on_each(lambda: (self._passed, self._used), tuple)[1]
+        for path, why in {path: why for passed, _ in found for path, why in passed.items()}.items():
+            if not any(path in used for _, used in found):
                 console.note(f"warning: {path} was not used: it {why}")

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from . import processes
@@ -11,6 +13,7 @@ from . import processes
 REFUSED = 2
 """The exit status of a refusal."""
 _status_width = 0
+_held: list[str] | None = None
 
 
 def status(text: str) -> None:
@@ -21,8 +24,21 @@ def status(text: str) -> None:
     _status_width = len(text)
 
 
+@contextmanager
+def held() -> Iterator[list[str]]:
+    """Collect the results, and do not print them."""
+    global _held
+    _held = []
+    try:
+        yield _held
+    finally:
+        _held = None
+
+
 def say(text: str) -> None:
     """Print a result."""
+    if _held is not None:
+        return _held.append(text)
     if not processes.is_root():
         return
     status("")
@@ -56,10 +72,8 @@ def note(text: str) -> None:
         print(f"gpt-pz: {text}", file=sys.stderr, flush=True)
 
 
-def abort(cause: str) -> int:
-    """Report a failure that other ranks may not share, and do not wait for them."""
+def abort(message: str, code: int = REFUSED) -> int:
+    """Report an end that other ranks may not share, and do not wait for them."""
     status("")
-    print(f"gpt-pz: error: {cause}", file=sys.stderr, flush=True)
-    if processes.count() > 1:
-        os._exit(REFUSED)
-    return REFUSED
+    print(f"gpt-pz: {message}", file=sys.stderr, flush=True)
+    return processes.end_job(code) if processes.is_parallel() else code

@@ -136,4 +136,4 @@ def run(args: Namespace) -> int:
         raise InputError("--range needs two finite energies, the lower one first")
     plots.require(args.plot)
     outputs.require_writable([args.plot], [args.file])
-    return batch.each([args.file], lambda _, progress: _work(args, progress))
+    return batch.each([args.file], lambda _, progress: _work(args, progress))[0]

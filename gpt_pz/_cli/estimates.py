@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from .._estimator.api import pade_z2
 from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
+from .._estimator.run.forecast import Forecast
 from .._version import __version__
-from . import arguments, console, operators, outputs, plots
+from . import arguments, console, dry_run, operators, outputs, plots
 from .progress import Progress
 
 _RECORDED = ("error", "error_imag", "bias", "noises", "hops", "seconds")
@@ -111,6 +113,21 @@ def measure(
     results = [replace(r - r.offset, offset=0.0, seconds=r.seconds + set_up) for r in results]
     pairs = zip(kappas, results, strict=False)  # an early signal leaves no results
     return [Line(files, kappa, result, stop is not None) for kappa, result in pairs], stop
+
+
+def plan(
+    args: Namespace,
+    files: Sequence[str],
+    makers: Sequence[Callable],
+    kappas: Sequence[float | None],
+    progress: Progress,
+) -> Forecast:
+    """The dry run of `measure`."""
+    about = dict(zip(("file", "file2"), files, strict=False))
+    run = partial(measure, args, files, makers, kappas, progress, None)
+    return dry_run.plan(
+        args, about | {"kappa": kappas[0] if len(kappas) == 1 else kappas}, progress, run
+    )
 
 
 def _text(line: Line, args: Namespace) -> str:

@@ -15,15 +15,19 @@ _VALUED = {
     **dict.fromkeys(["--mpi", "--grid", "--cacheblocking"], _LAYOUT),
     **dict.fromkeys(["--threads", "--cores", "--accelerator-threads", "--comms-threads"], _COUNT),
     **dict.fromkeys(["--shm", "--device-mem", "--max_io_nodes"], _COUNT),
-    "--shm-mpi": _INTEGER,
+    **dict.fromkeys(["--max_fundamental_singlet_size", "--signal-heartbeat-bpm"], _COUNT),
+    **dict.fromkeys(["--shm-mpi", "--fingerprint", "--local-stout-parallel-projector"], _INTEGER),
+    "--profile_max": _INTEGER,
+    "--profile_period": (r"\d+\.?\d*|\.\d+", "a number of seconds"),
     **dict.fromkeys(["--log", "--verbose", "--verbose_add", "--verbose_remove"], _WORD),
-    "--global-sum-algorithm": _WORD,
+    **dict.fromkeys(["--global-sum-algorithm", "--cache-root", "--terminal"], _WORD),
 }
 _SWITCHES = (
     *("--comms-concurrent", "--comms-overlap", "--comms-sequential", "--force-host-comms"),
     *("--debug-mem", "--debug-signals", "--debug-stdout", "--decomposition", "--notimestamp"),
     *("--dslash-asm", "--dslash-generic", "--dslash-unroll"),
     *("--hypercube", "--lebesgue", "--shm-hugepages"),
+    *("--auto-tune", "--abort-on-exit", "--signal-heartbeat", "--cgpt-tests", "--cgpt-benchmarks"),
 )
 NAMES = (*_VALUED, *_SWITCHES)
 

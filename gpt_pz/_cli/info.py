@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .. import _formats as formats
-from . import arguments, batch, console
+from . import arguments, console, processes, sub_grids
 
 _FACTS = ("format", "dims", "precision", "plaquette", "checksum", "boundaries")
 
@@ -15,17 +15,25 @@ def add_parser(subparsers: Any) -> None:
         help="check gauge files and say what they hold",
         description="Read and check each gauge file, and print its format, dims (x, y, z, t),\n"
         "precision, plaquette, the verdict on its checksum, and its boundaries in time.\n"
-        "A damaged file is reported, and the exit status is then 2.",
+        "A damaged file is reported, and the exit status is then 2.\n"
+        "With --backend gpt under MPI, each rank reads only its own block.",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge files of any known format")
     arguments.add_dims(parser)
+    arguments.add_backend(parser)
+    sub_grids.add_option(parser)
     parser.add_argument("--json", action="store_true", help="one line of JSON for each file")
     parser.set_defaults(run=run)
 
 
 def run(args: Namespace) -> int:
     def work(file: str, _: object) -> None:
-        info = formats.inspect(file, args.dims)
+        if args.backend == "gpt":
+            from .._backends.gpt.load import read
+
+            info = read(file, args.dims, processes.ranks())[1]
+        else:
+            info = formats.inspect(file, args.dims)
         facts = {name: getattr(info, name) for name in _FACTS}
         if args.json:
             console.say_json({"file": file, **facts})
@@ -33,4 +41,4 @@ def run(args: Namespace) -> int:
         facts |= {"dims": "x".join(map(str, info.dims)), "plaquette": f"{info.plaquette:.10f}"}
         console.say("\n".join([file, *(f"  {name:<10} {fact}" for name, fact in facts.items())]))
 
-    return batch.each(args.files, work)
+    return sub_grids.each_file(args, work)[0]

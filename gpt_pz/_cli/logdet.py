@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from .._formats.files import signature
-from . import arguments, batch, estimates, operators, outputs, processes
+from . import arguments, dry_run, estimates, operators, outputs, processes, sub_grids
 from .checkpoints import Checkpoints
 from .progress import Progress
 
@@ -35,7 +35,9 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge or matrix files")
     estimates.add_options(parser)
-    parser.section("several files").add_argument(
+    group = parser.section("several files")
+    sub_grids.add_option(group)
+    group.add_argument(
         "--independent-noise",
         action="store_true",
         help="give each file noise of its own, so that errors average out over an ensemble",
@@ -53,15 +55,19 @@ def run(args: Namespace) -> int:
     estimates.check(args, args.files)
     checkpoints = Checkpoints(args.checkpoint)
 
-    def work(file: str, progress: Progress) -> None:
+    def work(file: str, progress: Progress) -> Any:
         make, tag = operators.load(file, args), outputs.file_tag(file, args.files)
         own = _with_own_seed(args, file) if args.independent_noise else args
-        measure = partial(estimates.measure, own, [file], [make], args.kappa or [None], progress)
+        job = own, [file], [make], args.kappa or [None], progress
+        if args.dry_run:
+            return estimates.plan(*job)
+        measure = partial(estimates.measure, *job)
         lines, stop = checkpoints.resume(tag, outputs.file_tag_pattern(file), measure)
         estimates.report(lines, args)
         estimates.finish(lines, args, tag, stop)
 
-    try:
-        return batch.each(args.files, work)
-    finally:
-        checkpoints.report()
+    with checkpoints.reporting():
+        status, found = sub_grids.each_file(args, work)
+    if args.dry_run:
+        dry_run.total(args, found.values())
+    return status

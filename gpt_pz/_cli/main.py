@@ -5,8 +5,9 @@ import sys
 from collections.abc import Callable, Sequence
 
 from .._errors import Error
+from .._estimator.result import Interrupted
 from .._version import __version__
-from . import console, demo, dos, gpt_flags, info, logdet, processes, ratio, reweight
+from . import console, demo, dos, gpt_flags, info, launcher, logdet, processes, ratio, reweight
 from .parser import Parser
 
 _COMMANDS = (logdet, ratio, reweight, dos, info, demo)
@@ -32,7 +33,7 @@ def _run(words: Sequence[str]) -> int:
         processes.start_gpt(theirs)
     elif not processes.is_root():
         return 0
-    elif theirs or processes.count() > 1:
+    elif theirs or launcher.has_company():
         console.note("without --backend gpt only one process works, and GPT's flags have no effect")
     return args.run(args)
 
@@ -45,13 +46,15 @@ def guarded(program: Callable[[], int]) -> int:
         console.note(f"error: {error}")
         # The launcher would end the root, before it has spoken, as soon as another rank fails.
         return console.REFUSED if processes.is_root() else 0
-    except KeyboardInterrupt as stop:
-        console.note(str(stop) or "interrupted")
-        return 128 + getattr(stop, "signal", signal.SIGINT)
+    except Interrupted as stop:  # all ranks have agreed on it
+        console.note(str(stop))
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        return console.abort("interrupted", 128 + signal.SIGINT)
     except MemoryError:
-        return console.abort("out of memory")
+        return console.abort("error: out of memory")
     except OSError as error:
-        return console.abort(str(error))
+        return console.abort(f"error: {error}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -34,9 +34,10 @@ def _holds_matrix(path: str, args: Namespace) -> bool:
     from .._backends.gpt.load import reading
 
     # A file that only one rank cannot open must stop them all.
-    return any(
-        reading(lambda: not is_gpt_directory(path) and formats.is_matrix_file(path), bool)[1]
-    )
+    def holds() -> bool:
+        return not is_gpt_directory(path) and formats.is_matrix_file(path)
+
+    return any(reading(processes.ranks(), holds, bool)[1])
 
 
 def check(args: Namespace) -> None:
@@ -53,9 +54,9 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
         matrix = _matrix(path, args)
         return lambda kappa: matrix
     if not args.kappa:
-        if not is_gpt_directory(path):
-            with naming(path):  # a file that is no gauge file has a better refusal
-                processes.ranks().on_root(refusing()(lambda: len(read_headers(path, args.dims))))
+        with naming(path):  # a file that is no gauge file has a better refusal
+            look = refusing()(lambda: is_gpt_directory(path) or len(read_headers(path, args.dims)))
+            processes.ranks().on_root(look)
         raise InputError(f"{path} is a gauge file, which needs --kappa")
     options = {name: getattr(args, name) for name in ("boundary_phases", "csw", "mu")}
     options["cF"] = 1.0 if args.cF is None else args.cF
@@ -63,7 +64,7 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
         from .._backends.gpt import load as gpt_load
         from .._backends.gpt import wilson as gpt_wilson
 
-        links = gpt_load.load_links(path, args.dims)
+        links = gpt_load.read(path, args.dims, processes.ranks())[0]
         return partial(gpt_wilson.wilson, links, **options)
     return partial(numpy_wilson.wilson, formats.load(path, args.dims), **options)
 

@@ -10,7 +10,7 @@ from .._errors import Error, InputError
 from .._estimator.result import Result
 from .._workflows.density import Density
 from .._workflows.reweighting import Reweighting
-from . import outputs
+from . import outputs, processes
 
 _FORMATS = ("png", "pdf", "svg")
 _FIRST_COUNT, _POINTS = 5, 400
@@ -40,7 +40,7 @@ def require(path: str | None) -> None:
     """Refuse, before the run, a plot that could not be drawn after it."""
     if path is not None:
         _format(path)
-        figure(1, 1)
+        processes.ranks().on_root(lambda: bool(figure(1, 1)))
 
 
 def save(path: str, draw: Callable[[], Any]) -> None:

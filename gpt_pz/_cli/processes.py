@@ -2,29 +2,49 @@
 
 import os
 import sys
-from collections.abc import Sequence
-from typing import Any, TextIO
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn, TextIO
 
 from .._backends.gpt.importing import import_gpt
 from .._backends.ranks import Ranks
-from . import gpt_flags
+from . import gpt_flags, gpt_output, launcher
 
-_gpt: Any = None
+_job: Ranks | None = None
+_part: Ranks | None = None
 _stdout: TextIO | None = None
 
 
-def _from_launcher(names: Sequence[str], default: int) -> int:
-    return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), default)
+def ranks() -> Ranks:
+    """The processes that work together now: a sub-grid, all that run GPT, or else this one."""
+    return _part or _job or Ranks()
 
 
 def is_root() -> bool:
-    if _gpt:
-        return _gpt.rank() == 0
-    return _from_launcher(["OMPI_COMM_WORLD_RANK", "PMI_RANK"], 0) == 0
+    """Whether this is the first of them."""
+    return (ranks().index if _job else launcher.rank()) == 0
 
 
-def count() -> int:
-    return _gpt.ranks() if _gpt else _from_launcher(["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"], 1)
+def is_parallel() -> bool:
+    """Whether other processes may be waiting for this one."""
+    return _job is not None and _job.count > 1
+
+
+@contextmanager
+def within(part: Ranks) -> Iterator[None]:
+    """Let these ranks act as if they were the whole job."""
+    global _part
+    _part = part
+    try:
+        yield
+    finally:
+        _part = None
+
+
+def end_job(status: int) -> NoReturn:
+    from .._backends.gpt import ranks
+
+    ranks.end_job(status)
 
 
 def stdout() -> TextIO:
@@ -34,19 +54,15 @@ def stdout() -> TextIO:
 
 def start_gpt(flags: Sequence[str]) -> None:
     """Import GPT such that it sees only its own flags, and its log stays out of the results."""
-    global _gpt, _stdout
+    global _job, _stdout
     if "gpt" not in sys.modules:
         sys.argv[1:] = flags  # for good: GPT reads --mpi whenever it makes a grid
         sys.stdout.flush()
         _stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
-        os.dup2(2 if gpt_flags.want_log(flags) else os.open(os.devnull, os.O_WRONLY), 1)
-    _gpt = import_gpt()
+        with gpt_output.to_stderr(gpt_flags.want_log(flags)):
+            import_gpt()
+    import_gpt()
+    from .._backends.gpt.ranks import WorldRanks, end_job_on_failure
 
-
-def ranks() -> Ranks:
-    """The processes that work together: all of the job once GPT runs, and else this one."""
-    if not _gpt:
-        return Ranks()
-    from .._backends.gpt.ranks import WorldRanks
-
-    return WorldRanks()
+    end_job_on_failure()
+    _job = WorldRanks()

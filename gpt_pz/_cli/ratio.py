@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from . import arguments, batch, estimates, operators
+from . import arguments, batch, dry_run, estimates, operators
 from .checkpoints import Checkpoints
 from .estimates import Line
 from .progress import Progress
@@ -51,15 +51,21 @@ def run(args: Namespace) -> int:
     kappas = {f"kappa {kappa}": kappa for kappa in args.kappa or ()} or {" / ".join(files): None}
     found, checkpoints = list[Line](), Checkpoints(args.checkpoint)
 
-    def work(label: str, progress: Progress) -> None:
+    def work(label: str, progress: Progress) -> Any:
+        job = args, files, makers, [kappas[label]], progress
+        if args.dry_run:
+            return estimates.plan(*job)
         tag = f"kappa{kappas[label]}" if len(kappas) > 1 else None
-        measure = partial(estimates.measure, args, files, makers, [kappas[label]], progress)
+        measure = partial(estimates.measure, *job)
         lines, stop = checkpoints.resume(tag, f"kappa{kappas[label]}", measure)
         found.extend(lines)
         estimates.finish(lines, args, tag, stop)
 
     try:
-        return batch.each(list(kappas), work)
+        with checkpoints.reporting():
+            status, forecasts = batch.each(list(kappas), work)
     finally:
-        checkpoints.report()
         estimates.report(_with_total_cost(found), args)
+    if args.dry_run:
+        dry_run.total(args, forecasts.values())
+    return status

@@ -4,6 +4,7 @@ import math
 import os
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from .._errors import InputError
@@ -14,7 +15,7 @@ from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
 from .._version import __version__
 from .._workflows.reweighting import Reweighter, Reweighting
 from .._workflows.targets import targets
-from . import arguments, batch, console, operators, weight_files
+from . import arguments, batch, console, dry_run, operators, processes, sub_grids, weight_files
 from .progress import Progress
 
 _DESCRIPTION = """\
@@ -71,6 +72,7 @@ def add_parser(subparsers: Any) -> None:
         checkpoint="FOLDER",
         checkpoint_help="save each file's run here; the same command resumes, also with more files",
     )
+    sub_grids.add_option(parser.section("several files"))
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
     weight_files.add_options(group)
@@ -126,26 +128,34 @@ def _require_distinct(files: Sequence[str]) -> None:
 
 
 def _run(args: Namespace) -> int:
-    estimate = pade_z2(**arguments.estimator_options(args), checkpoint=args.checkpoint)
+    checkpoint = None if args.dry_run else args.checkpoint
+    estimate = pade_z2(**arguments.estimator_options(args), checkpoint=checkpoint)
     wanted = targets(args.kappa, args.to, args.flavours, args.twisted_mass, args.kind)
     operators.check(args)
     _require_distinct(args.files)
     weight_files.check(args)
-    reweighter = Reweighter(estimate, wanted, [os.path.normpath(file) for file in args.files])
-    recorded, done = Options.checked(estimate.options).recorded() | operators.recorded(args), []
+    names = [os.path.normpath(file) for file in args.files]
+    reweighter, _ = processes.ranks().on_each(lambda: Reweighter(estimate, wanted, names), bool)
+    recorded = Options.checked(estimate.options).recorded() | operators.recorded(args)
 
-    def add(file: str, progress: Progress) -> None:
+    def weigh(file: str, progress: Progress) -> Any:
         operator = operators.load(file, args)(args.kappa[0])
-        reweighter.add(os.path.normpath(file), operator, progress=progress)
-        done.append(file)
+        run = partial(reweighter.weigh, os.path.normpath(file), operator, progress=progress)
+        if args.dry_run:
+            return dry_run.plan(
+                args, {"file": file, "kappa": _unwrapped(args.kappa)}, progress, run
+            )
+        return run()
 
-    status = batch.each(args.files, add)
-    if not done:
+    status, done = sub_grids.each_file(args, weigh)
+    if args.dry_run:
+        dry_run.total(args, done.values())
+    if args.dry_run or not done:
         return status
     if status:
         console.note(f"warning: the weights cover only {len(done)} of {len(args.files)} files")
     with batch.brief_warnings(""):
-        results = reweighter.results()
+        results = reweighter.results({names[place]: weights for place, weights in done.items()})
         records = [record for result in results for record in _records(result, args)]
         if args.json:
             for record in records:

@@ -87,4 +87,4 @@ def write(args: Namespace, results: Sequence[Reweighting], records: Sequence[dic
         content = contents[path]()
         outputs.write(path, lambda file: file.write(content))
 
-    return batch.each([path for path in (*contents, args.plot) if path], save)
+    return batch.each([path for path in (*contents, args.plot) if path], save)[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import InputError
-from .options import DEFAULT_MAX_HOPS, DEFAULT_MAX_MODES, Options
+from .options import DEFAULT_MAX_MODES, Options
 from .result import Result
 from .run import tasks
 from .run.question import Operators
@@ -53,7 +53,8 @@ class pade_z2:
         The solver's relative residual (by default it follows the error), its largest number of
         iterations, and the over-relaxation of M³R.
     max_hops
-        A goal that would take more hops than this is refused. The default is 1e7.
+        A goal that would take more hops than this is refused. The default is 1e7, or 1000 for
+        each site of a larger lattice.
     progress
         A function that is called with the noises done and planned, as the run goes on.
     inverter
@@ -79,7 +80,7 @@ class pade_z2:
         tolerance: float | None = None,
         maxiter: int | None = None,
         relax: float = 1.0,
-        max_hops: float = DEFAULT_MAX_HOPS,
+        max_hops: float | None = None,
         progress: Callable[[int, int], None] | None = None,
         inverter: Any = None,
         max_modes: int = DEFAULT_MAX_MODES,

@@ -1,19 +1,26 @@
 """Complex Z2 noise, and Gaussian noise for comparison (paper, Eq. 17).
 
 Each site of noise j is a hash of the seed, j and the site's global index. Nothing carries over
-from one site or vector to the next, so ranks, threads and batches cannot change it.
+from one site or vector to the next, so ranks, threads and batches cannot change it. That hash is
+work for one thread of the host, so on a large lattice most noises are products of a few such.
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
 from math import gcd
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from .._backends.protocol import SLOTS, Field, Fields
 
 KINDS = ("z2", "gaussian")
+PRODUCTS = "z2 products"
+"""A kind that is "z2", but is made as a `_Walk` where the fields are large and can do that."""
+_LARGE = SLOTS * 2**13
+"""The dimension from which they count as large."""
+_MASKS = 6
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DIGITS = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("<u4")[:, 0]
 """The four base-4 digits of each byte, each in a byte of its own."""
@@ -65,10 +72,44 @@ def _gaussian(words: np.ndarray, out: np.ndarray) -> None:
     out[:] = np.sqrt(-np.log(modulus)) * np.exp(2j * np.pi * phase)
 
 
+class _Walk:
+    """Noises in runs of 2^_MASKS, of which only the first is drawn.
+
+    Each other is the one before it times mask k, where 2^k is the largest power of two that
+    divides its number. The masks are Z2 noises too.
+    Any two noises of a run differ by an odd power of some mask, so
+    they are independent. Products of ±1 and ±i are exact, so the way to a noise cannot change it.
+    """
+
+    def __init__(self, seed: int | str, stream: str, fields: Fields) -> None:
+        self._fields, self._starts = fields, Noise(seed, stream)
+        masks = Noise(seed, f"masks of {stream}")
+        self._mask = cache(lambda k: masks.draw(fields, [k]))
+        self._start, self._powers, self._field = -1, [0] * _MASKS, None
+
+    def noise(self, index: int) -> Field:
+        """A new field."""
+        place = index % 2**_MASKS
+        if index - place != self._start:
+            self._start, self._powers = index - place, [0] * _MASKS
+            self._field = self._starts.draw(self._fields, [self._start])
+        for k in range(_MASKS):
+            power = (place + 2**k) >> (k + 1)
+            for _ in range((power - self._powers[k]) % 4):
+                self._field = self._fields.product(self._field, self._mask(k))
+            self._powers[k] = power
+        return self._fields.combination((1, self._field))
+
+
+_walks: WeakValueDictionary[Hashable, _Walk] = WeakValueDictionary()
+"""One for all the operators of a run."""
+
+
 class Noise:
     def __init__(self, seed: int | str, stream: str = "samples", kind: str = "z2") -> None:
-        self._key = np.array([stream_key(seed, stream)], np.uint64)
-        self._expand = _z2 if kind == "z2" else _gaussian
+        self._name, self._key = (seed, stream), np.array([stream_key(seed, stream)], np.uint64)
+        self._expand, self._products = _gaussian if kind == "gaussian" else _z2, kind == PRODUCTS
+        self._walk: _Walk | None = None
 
     def batches(self, fields: Fields, indices: Sequence[int]) -> Iterator[Field]:
         """The noises with these numbers, as many at a time as one field should hold."""
@@ -77,6 +118,10 @@ class Noise:
 
     def draw(self, fields: Fields, indices: Sequence[int]) -> Field:
         """One field with the noises of these numbers."""
+        if self._products and fields.device and fields.size >= _LARGE:
+            key, [index] = (self._name, fields.device), indices
+            self._walk = _walks.get(key) or _walks.setdefault(key, _Walk(*self._name, fields))
+            return self._walk.noise(index)
         field = fields.new(len(indices))
         words = _hash(_hash(self._key, np.asarray(indices)), fields.sites[..., None])
         fields.write(field, lambda out: self._expand(words, out))

@@ -1,9 +1,10 @@
 """The options of the estimator, their defaults and their checks."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Number
 from typing import Any, NamedTuple
 
@@ -13,18 +14,24 @@ from .._errors import InputError
 from .logarithm.pade import PadeLog
 from .logarithm.sample import Settings
 from .methods import METHODS, Method
-from .noise import KINDS
+from .noise import KINDS, PRODUCTS
 from .solvers.fallback import Algorithm
 
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15
-DEFAULT_MAX_HOPS = 1e7
+DEFAULT_MAX_HOPS, HOPS_PER_SITE = 1e7, 1000
+"""The default limit is the larger of these, since the variance grows with the volume."""
 DEFAULT_MAX_MODES = 32
 FEWEST_NOISES = 10
 _HOPS_PER_NOISE = 12
 """About the mean depth of a noise, with levels."""
 _LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 _MATRIX = "matrix"
+
+
+def hop_limit(max_hops: float | None, dims: Sequence[int] | None) -> float:
+    """The user's limit, or the default for a matrix on this lattice."""
+    return max_hops or max(DEFAULT_MAX_HOPS, HOPS_PER_SITE * math.prod(dims or ()))
 
 
 def checked_seed(seed: Any) -> int | str:
@@ -86,10 +93,12 @@ class Options:
     relax: float = 1.0
     maxiter: int | None = None
     precision: str = "auto"
-    max_hops: float = DEFAULT_MAX_HOPS
+    max_hops: float | None = None
     progress: Callable[[int, int], None] | None = None
     inverter: Any = None
     max_modes: int = DEFAULT_MAX_MODES
+    products: bool = field(default=True, metadata={"keyword": False})
+    """Whether noises may be products of others. Those of a checkpoint of version 1 never are."""
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -163,12 +172,17 @@ class Options:
         """Whether ratios of nearby masses may be taken without any Padé approximant."""
         return self.multilevel and not (self.order or self.z0)
 
+    @property
+    def sample_noise(self) -> str:
+        """The kind of noise of the samples."""
+        return PRODUCTS if self.noise == "z2" and self.products else self.noise
+
     def settings(self, hopping: Hopping) -> Settings:
         """Those of a sample on this matrix, with the method's defaults filled in."""
         usual = self.method.wilson_approximant if hopping.dims else None
         return Settings(
             seed=self.seed,
-            noise=self.noise,
+            noise=self.sample_noise,
             order=self.order or (usual.order if usual else None),
             z0=self.z0 or (usual.z0 if usual else None),
             tolerance=self.tolerance,
@@ -189,7 +203,7 @@ class Options:
 
     def keywords(self) -> dict[str, Any]:
         """The keywords from which `checked` makes these options again."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}
         return values | {"method": self.method.name}
 
     def recorded(self) -> dict[str, Any]:

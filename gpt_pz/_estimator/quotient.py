@@ -109,8 +109,13 @@ class QuotientSampler(LogSampler):
     def batch(self, request: Request) -> int:
         return 1
 
-    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
-        found, (basis, small) = super().measure(request, indices, accuracy), self._compressed
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        found, (basis, small) = (
+            super().measure(family, request, indices, accuracy),
+            self._compressed,
+        )
         if basis:
             parts = self._fields.overlaps(basis, self._noise.draw(self._fields, indices))[:, 0]
             control = self._gain * (np.vdot(parts, small @ parts) - np.trace(small))

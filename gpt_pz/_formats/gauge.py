@@ -12,7 +12,7 @@ from .._errors import Error, FileError, InputError, warn
 from .._su3 import check_links, is_open, plaquette
 from . import ddalphaamg, lime, matrix_market, milc, nersc, npy, openqcd
 from .files import Path, naming, open_file
-from .given_dims import check_order
+from .given_dims import check_order, corner
 from .header import Block, Dims, Header, spell
 
 T = TypeVar("T")
@@ -64,13 +64,16 @@ def _unknown(start: bytes) -> FileError:
 
 
 def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
-    """Those that agree with the file's length and with `dims`. Only its links tell them apart."""
+    """Those that agree with the file's length and with `dims`. The likeliest comes first."""
     given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
         start = file.read(2**12)
         found = [r.read_header(file, given) for r in _READERS if r.recognises(start)]
         if not found:
             raise _unknown(start)
+        if len(found) == 2:  # in the wrong order of sites, plaquettes average to 0
+            (first, error), (second, _) = (corner(file, header, size=2) for header in found)
+            found = found[::-1] if second > first + 0.1 + 3 * error else found
         for header in found:
             if given in (None, header.dims):
                 if not header.states_dims:

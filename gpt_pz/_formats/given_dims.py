@@ -16,9 +16,9 @@ from .._su3 import plaquettes
 from .header import Header, spell
 
 
-def _corner(file: BinaryIO, header: Header) -> tuple[float, float]:
+def corner(file: BinaryIO, header: Header, size: int = 4) -> tuple[float, float]:
     """The mean of the plaquettes inside one corner of the lattice, and its standard error."""
-    U, _ = header.read(file, [range(min(extent, 4)) for extent in header.dims])
+    U, _ = header.read(file, [range(min(extent, size)) for extent in header.dims])
     with np.errstate(all="ignore"):  # the links are not verified yet
         planes = (
             np.moveaxis(plaquettes(U, *plane), plane, (0, 1))[:-1, :-1].ravel()
@@ -29,7 +29,7 @@ def _corner(file: BinaryIO, header: Header) -> tuple[float, float]:
 
 
 def check_order(file: BinaryIO, header: Header) -> None:
-    corners = {d: _corner(file, replace(header, dims=d)) for d in set(permutations(header.dims))}
+    corners = {d: corner(file, replace(header, dims=d)) for d in set(permutations(header.dims))}
     best = max(sorted(corners), key=lambda dims: corners[dims][0])
     (given, given_error), (highest, error) = corners[header.dims], corners[best]
     if highest - given > 0.01 + 6 * np.hypot(given_error, error):

@@ -7,13 +7,19 @@ from .._backends.gpt.importing import import_gpt
 
 
 def register() -> None:
-    """Import GPT and add the Padé-Z2 algorithms to `g.algorithms`. Calling it again is harmless."""
+    """Import GPT and add the Padé-Z2 algorithms to `g.algorithms`. Calling it again is harmless.
+
+    Like the import of GPT, it is for all ranks of the job.
+    """
     algorithms = import_gpt().algorithms
-    from .determinant import hopping_subtraction, pade_z2
+    from .._backends.gpt.ranks import end_job_on_failure
+    from .determinant import hopping_subtraction, pade_z2, private_grid
     from .hmc import determinant_hmc, monitor
     from .inverter import multi_shift_mr
     from .rational import pade_log
 
+    end_job_on_failure()
+    private_grid()  # now, since later the ranks may be on different sub-grids
     if not hasattr(algorithms, "determinant"):
         name = f"{algorithms.__name__}.determinant"
         algorithms.determinant = sys.modules[name] = ModuleType(name, "Added by gpt_pz.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._backends.gpt.fields import Fermions
+from .._backends.gpt.grids import in_double
 from .._backends.gpt.wilson import recognise
 from .._backends.protocol import Precision
 from .._errors import InputError
@@ -29,16 +30,17 @@ _checkpoint_seeds: WeakKeyDictionary[Any, dict[str | None, int]] = WeakKeyDictio
 
 
 @cache
-def _private_grid() -> Any:
+def private_grid() -> Any:
     """A grid of this rank alone, the same for any number of ranks.
 
     A g.random keeps a stream for each grid, so drawing on this one leaves the user's as they were.
+    All ranks of the job must make it together.
     """
     return g.grid([32 * g.ranks()], g.double, mpi=[g.ranks()]).split([1], [32])
 
 
 def _draw_seed(rng: Any) -> int:
-    digits = rng.uniform_int(g.complex(_private_grid()), min=0, max=3)[:]
+    digits = rng.uniform_int(g.complex(private_grid()), min=0, max=3)[:]
     return int(np.ravel(digits).real[:26] @ 4.0 ** np.arange(26))
 
 
@@ -116,7 +118,7 @@ class _Subtracted:
     def apply(self, power: int, adjoint: bool, dst: Any, src: Any) -> None:
         if any(g.norm2(a - b) for a, b in zip(self._links, self._operator.U, strict=True)):
             self._refresh()
-        matrix, source = self._matrix, g.convert(src, g.double)
+        matrix, source = self._matrix, in_double(src)
         cast(Fermions, matrix.fields).confine(source)
         powers = images(matrix.apply_adjoint if adjoint else matrix.apply, matrix.fields, source)
         _, vector = next(islice(powers, power - 1, None))

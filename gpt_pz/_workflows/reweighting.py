@@ -83,12 +83,9 @@ class Reweighter:
         self._prefix = f"{estimate.next_seed()}/{targets.stream}"
         folder = estimate.options["checkpoint"]
         self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
-        self._found: dict[Any, list[Weight]] = {}
 
-    def add(self, name: Any, operator: Any, **options: Any) -> None:
+    def weigh(self, name: Any, operator: Any, **options: Any) -> list[Weight]:
         """The name picks the noise, so the order does not. The options are the estimator's."""
-        if str(name) in map(str, self._found):
-            raise InputError(f"the configuration {name} is given twice")
         operator = as_operator(operator)
 
         def run(seed: str, checkpoint: str | None) -> list[Weight]:
@@ -101,12 +98,13 @@ class Reweighter:
             weights = run(self._prefix + str(name), None)
         if not all(weight.is_real for weight in weights):
             raise InputError("the determinant is complex, so it gives no weight")
-        self._found[name] = [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
+        return [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
 
-    def results(self) -> list[Reweighting]:
-        if not self._found:
+    def results(self, found: Mapping[Any, list[Weight]]) -> list[Reweighting]:
+        """From what `weigh` gave for each name."""
+        if not found:
             raise InputError("there are no configurations to reweight")
-        columns, names = zip(*self._found.values(), strict=True), tuple(self._found)
+        columns, names = zip(*found.values(), strict=True), tuple(found)
         results = [
             Reweighting(kappa, names, *_normalised(estimates), estimates, mu, kind, self._unnamed)
             for (kappa, mu, kind), estimates in zip(self._targets.each, columns, strict=True)
@@ -164,6 +162,9 @@ def reweight(
     names = operators.keys() if isinstance(operators, Mapping) else None
     reweighter = Reweighter(estimate, targets(kappa, to, flavours, twisted_mass, kind), names)
     named = operators.items() if isinstance(operators, Mapping) else enumerate(operators)
+    found: dict[Any, list[Weight]] = {}
     for name, operator in named:
-        reweighter.add(name, operator)
-    return reweighter.results()
+        if str(name) in map(str, found):
+            raise InputError(f"the configuration {name} is given twice")
+        found[name] = reweighter.weigh(name, operator)
+    return reweighter.results(found)

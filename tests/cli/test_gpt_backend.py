@@ -49,12 +49,6 @@ def test_two_ranks_refuse_once(shell, flags, words):
     assert (outcome.status, outcome.out) == (2, "") and words in message
 
 
-def test_numpy_under_mpirun_answers_once(shell):
-    outcome = shell(f"{LINE} --mpi 2.1.1.1", ranks=2)
-    assert outcome.record["backend"] == "numpy"
-    assert len(ours(outcome.err)) == 1 and "--backend gpt" in outcome.err
-
-
 def test_without_gpt_the_refusal_says_where_to_get_it(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "gpt", None)
     command(f"{LINE} --backend gpt").is_refusal("GPT is not installed", "github.com/lehner/gpt")

@@ -50,10 +50,10 @@ from gpt_pz._estimator.subtraction.fitted.sampler import FitSampler
 
 checkpoint.SAVE_SECONDS, checkpoint.SAVE_FRACTION, measure = 0, 1e9, FitSampler.measure
 
-def measure_and_signal(self, request, indices, accuracy):
+def measure_and_signal(self, family, request, indices, accuracy):
     if 100 in indices:
         os.kill(os.getpid(), int(sys.argv[1]))
-    return measure(self, request, indices, accuracy)
+    return measure(self, family, request, indices, accuracy)
 
 FitSampler.measure = measure_and_signal
 sys.exit(main(sys.argv[2:]))

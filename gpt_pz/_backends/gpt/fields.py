@@ -1,7 +1,7 @@
 """Fields as GPT lattices, one vector each."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -142,6 +142,8 @@ class Fermions(LatticeFields):
         super().__init__(grid, g.ot_vector_spin_color(4, 3), checkerboard)
         self.sites, self._open = layout(grid, checkerboard), is_open
         self.size -= 2 * is_open * self.size // grid.fdimensions[3]
+        # The odd sites have noise only in full solves, beside which it costs nothing.
+        self.device = None if checkerboard is g.odd else (grid.obj, is_open)
 
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, ...]:
@@ -160,6 +162,18 @@ class Fermions(LatticeFields):
     def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
         source(self.read(field))
         self.confine(field)
+
+    def product(self, left: Any, right: Any) -> Any:
+        return g.component.multiply(left, right)
+
+    def probes(self, colours: np.ndarray, count: int) -> Iterator[Any]:
+        # The host writes only a mask, once for twelve vectors.
+        colours = np.where(self._open & on_boundary(self.grid, self.sites), -1, colours).ravel()
+        mask = g.complex(self.grid).checkerboard(self.checkerboard)
+        for colour in range(count):
+            memory(mask)[:] = colours == colour
+            for unit in np.eye(SLOTS, dtype=complex):
+                yield g(mask * g.vspincolor(unit.reshape(4, 3)))
 
     def read(self, field: Any) -> np.ndarray:
         return memory(field).reshape(len(self.sites), SLOTS, -1, 1)

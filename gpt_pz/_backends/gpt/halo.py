@@ -3,12 +3,28 @@
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+from weakref import finalize
 
 import numpy as np
 
-from .fields import g, site_field
+from .fields import cgpt, g, site_field
 
 _halos: dict[tuple, "Halo"] = {}
+
+
+class _Stencil:
+    """`g.local_stencil.matrix` without its tuner, which is collective on the whole job."""
+
+    def __init__(self, like: Any, points: list[tuple], code: list[tuple]) -> None:
+        keys = "target", "accumulate", "weight", "factor"
+        lines = [dict(zip(keys, line, strict=True)) for line in code]
+        self._obj = cgpt.stencil_matrix_create(
+            like.v_obj[0], like.grid.obj, points, lines, len(lines), 1
+        )
+        finalize(self, cgpt.stencil_matrix_delete, self._obj)
+
+    def __call__(self, *fields: Any) -> None:
+        cgpt.stencil_matrix_execute(self._obj, list(fields), 0)
 
 
 class Halo:
@@ -32,7 +48,7 @@ class Halo:
         """GPT's matrix stencil with these points and instructions, for padded fields."""
         # Grid's stencil misplaces a negative shift that is longer than a SIMD lane's part.
         forward = np.mod(points, self.grid.fdimensions).tolist()
-        return g.local_stencil.matrix(like, [tuple(point) for point in forward], code)
+        return _Stencil(like, [tuple(point) for point in forward], code)
 
     @cached_property
     def mask(self) -> Any:
@@ -45,15 +61,20 @@ class Halo:
         return site_field(self.grid, inside)
 
 
-def halo(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> Halo:
-    """The halo for a stencil that reaches so many sites behind and ahead, in each direction.
+def margins(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> tuple[Any, Any]:
+    """Those for a stencil that reaches so many sites behind and ahead, in each direction.
 
     `g.stencil` would pad every direction, which on a small lattice is most of the work. Here a
     direction is padded only until the block holds the whole lattice, and is periodic by itself.
     """
     rest = np.subtract(grid.fdimensions, grid.ldimensions)
     rear = np.minimum(behind + np.mod(behind, 2), rest)  # Grid needs even extents
-    front = np.minimum(ahead + np.mod(ahead, 2), rest - rear)
+    return rear, np.minimum(ahead + np.mod(ahead, 2), rest - rear)
+
+
+def halo(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> Halo:
+    """The halo with these `margins`."""
+    rear, front = margins(grid, behind, ahead)
     key = grid.obj, *rear, *front  # GPT never frees a grid
     if key not in _halos:
         _halos[key] = Halo(grid, rear.tolist(), front.tolist())

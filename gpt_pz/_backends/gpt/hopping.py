@@ -1,20 +1,24 @@
 """The Wilson hopping term in Grid's kernels."""
 
+import gc
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from ..protocol import BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
-from .fields import PRECISIONS, Fermions, g
+from .fields import Fermions, g
+from .grids import fits_in_single
+from .kernels import Kernel, Kernels
 from .links import LatticeLinks
-from .load import fits
 from .matrix import BlackBox, inverse_of
 
 _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 """One vector for each grid, however many operators there are on it."""
+_TURN = 300
+"""About the hops in which Grid imports the links again, and inverts the clover term."""
 
 
 class Traits(NamedTuple):
@@ -34,10 +38,10 @@ class _HoppingMatrix(Matrix):
     """The `factors` of a GPT operator, applied in turn."""
 
     def __init__(
-        self, operator: Any, form: Form, factors: list, dagger: bool, is_open: bool
+        self, kernel: Kernel, form: Form, factors: list, dagger: bool, is_open: bool
     ) -> None:
-        self._operator = operator  # its calls die with it
-        self.fields = _fermions(operator, g.even if form is Form.EVEN_ODD else g.none, is_open)
+        self._ready = kernel
+        self.fields = _fermions(kernel(), g.even if form is Form.EVEN_ODD else g.none, is_open)
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
         forward = [factor.specialized_singlet_callable() for factor in factors]
@@ -47,6 +51,7 @@ class _HoppingMatrix(Matrix):
             self._between = _scratch.setdefault(self.fields.grid.obj, self.fields.new(1))
 
     def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
+        self._ready()
         for left, call in zip(range(len(calls), 0, -1), calls, strict=True):
             target = out if left % 2 else self._between
             call(target, field)
@@ -63,23 +68,25 @@ class _LatticeHopping(Hopping):
     backend = "gpt"
 
     def __init__(
-        self, grid: Any, build: Callable[[Precision], Any], form: Form, traits: Traits
+        self, grid: Any, build: Callable[[Precision], Kernel], form: Form, traits: Traits
     ) -> None:
         """`build` gives GPT's operator in a precision."""
         self.form, self.real, self.dims = form, traits.real, tuple(grid.fdimensions)
-        if fits(self.dims, grid.mpi, g.single):
+        if fits_in_single(grid):
             self.fastest = Precision.SINGLE
         small = 500 / np.prod(self.dims)  # Python's overhead per call, beside a hop of this size
-        self.costs = Costs(noise=0.6, step=0.3, dot=0.2, product=0.2, program=500 + 500 * small)
+        self.costs = Costs(
+            noise=0.6, step=0.3, dot=0.2, product=0.2, program=500 + 500 * small, turn=_TURN
+        )
         self._build, self._dagger, self._open = build, traits.dagger, traits.is_open
         self._matrices: dict[Precision, Matrix] = {}
 
     def _new_matrix(self, precision: Precision) -> Matrix:
-        operator = self._build(precision)
+        operator = (kernel := self._build(precision))()
         factors = [operator.Meooe if self.form is Form.EVEN_ODD else operator.Dhop]
         factors += [operator.Mooee.inv()] * (self.links is None)
         return _HoppingMatrix(
-            operator, self.form, factors * self.form.steps, self._dagger, self._open
+            kernel, self.form, factors * self.form.steps, self._dagger, self._open
         )
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
@@ -98,9 +105,10 @@ class DividedHopping(_LatticeHopping):
 class _Complement(_HoppingMatrix):
     """d_e - H_eo d_o⁻¹ H_oe, for a Hermitian d."""
 
-    def __init__(self, operator: Any, is_open: bool) -> None:
+    def __init__(self, kernel: Kernel, is_open: bool) -> None:
+        operator = kernel()
         factors = [operator.Meooe, operator.Mooee.inv(), operator.Meooe]
-        super().__init__(operator, Form.EVEN_ODD, factors, False, is_open)
+        super().__init__(kernel, Form.EVEN_ODD, factors, False, is_open)
         self._diagonal = operator.Mooee.specialized_singlet_callable()
 
     def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
@@ -113,17 +121,17 @@ class WholeOperator(_LatticeHopping):
     """One of GPT's operators in the place of A, or in the even-odd form its Schur complement."""
 
     def _new_matrix(self, precision: Precision) -> Matrix:
-        operator = self._build(precision)
+        operator = (kernel := self._build(precision))()
         if self.form is Form.EVEN_ODD:
-            return _Complement(operator, self._open)
+            return _Complement(kernel, self._open)
         # The operator's own adj() would make a second operator.
         whole = g.matrix_operator(mat=operator.mat, adj_mat=operator.adj_mat)
-        return _HoppingMatrix(operator, self.form, [whole], False, self._open)
+        return _HoppingMatrix(kernel, self.form, [whole], False, self._open)
 
 
 class _Blocks(Blocks):
-    def __init__(self, operator: Any, dagger: bool, is_open: bool) -> None:
-        self._operator = operator  # its calls die with it
+    def __init__(self, kernel: Kernel, dagger: bool, is_open: bool) -> None:
+        self._ready, operator = kernel, kernel()
         self.fields = _fermions(operator, g.even, is_open), _fermions(operator, g.odd, is_open)
 
         def calls(block: Any) -> dict[bool, Callable]:
@@ -134,9 +142,11 @@ class _Blocks(Blocks):
 
     # Grid takes the parity from the field.
     def hop(self, out: Any, field: Any, onto: int, adjoint: bool = False) -> None:
+        self._ready()
         self._hop[adjoint](out, field)
 
     def divide(self, out: Any, field: Any, parity: int, adjoint: bool = False) -> None:
+        self._ready()
         self._divide[adjoint](out, field)
 
 
@@ -144,23 +154,24 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
     """The even-odd form of one of GPT's operators."""
 
     def __init__(
-        self, grid: Any, build: Callable[[Precision], Any], traits: Traits, own: Precision
+        self, grid: Any, build: Callable[[Precision], Kernel], traits: Traits, lend: Callable
     ) -> None:
-        """`own` is the precision of the user's operator, which the user's solver will expect."""
+        """`lend` makes an operator for the user's solver, in the precision that this expects."""
         super().__init__(grid, cache(build), Form.EVEN_ODD, traits)
-        self._own = own
+        self._lend = lend
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
-        operator = self._build(precision)
+        operator = (kernel := self._build(precision))()
         factors = [f.adj() if self._dagger else f for f in (operator.Meooe, operator.Mooee.inv())]
-        return _HoppingMatrix(operator, self.form, factors * 2, False, self._open)
+        return _HoppingMatrix(kernel, self.form, factors * 2, False, self._open)
 
     def blocks(self, precision: Precision) -> Blocks:
         return _Blocks(self._build(precision), self._dagger, self._open)
 
     def solver(self, inverter: Any) -> Callable[[Any], Any]:
-        operator = self._build(self._own)
+        gc.collect()  # only that gives back the operators that the solver had in earlier runs
+        operator = self._lend()
         operator = operator.adj() if self._dagger else operator
         inverse = inverse_of(operator, inverter)
         even = Fermions(operator.F_grid_eo, g.even)
@@ -185,14 +196,9 @@ class PlainHopping(_LatticeHopping):
     links: LatticeLinks
 
     def __init__(self, links: Sequence[Any], form: Form, traits: Traits) -> None:
-        @cache
-        def build(precision: Precision) -> Any:
-            # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
-            scaled = [g.convert(g(-2 * link), PRECISIONS[precision]) for link in links]
-            return g.qcd.fermion.wilson_twisted_mass(
-                scaled, mass=0.0, mu=0.0, boundary_phases=[1.0] * 4
-            )
-
+        # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
+        params = {"mu": 0.0, "boundary_phases": [1.0] * 4}
+        build = partial(Kernels("wilson_twisted_mass", links, params, factor=-2).at, 0.0)
         super().__init__(links[0].grid, build, form, traits)
         self.links, self.kernel = LatticeLinks(links), build
 
@@ -200,7 +206,7 @@ class PlainHopping(_LatticeHopping):
         matrix = super()._new_matrix(precision)
         if precision is Precision.SINGLE:
             overlap = square = 0.0
-            for link, rounded in zip(self.links.links, self.kernel(precision).U, strict=True):
+            for link, rounded in zip(self.links.links, self.kernel(precision)().U, strict=True):
                 overlap += g.inner_product(link, g.convert(rounded, g.double) + 2 * link).real
                 square += g.norm2(link)
             matrix.drift = abs(overlap) / (2 * square)

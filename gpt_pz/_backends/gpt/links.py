@@ -9,8 +9,8 @@ import numpy as np
 from ..._errors import InputError
 from ..._su3 import determinant_fault
 from ..protocol import Links, Precision, Program
-from .fields import PRECISIONS, g, site_field
-from .halo import halo
+from .fields import PRECISIONS, g, layout, site_field
+from .halo import halo, margins
 
 _RMS_TOLERANCE = 2e-6
 """Links that were once stored in single precision are well within this of SU(3)."""
@@ -30,6 +30,13 @@ def is_open(U: Sequence[Any]) -> bool:
     return g.norm2(scaled_by_slice(U[3], 3, _last_slice(U[3]))) == 0
 
 
+def _determinant(link: Any) -> Any:
+    """From the traces of three powers, since GPT's own works on the host."""
+    square = g(link * link)
+    t1, t2, t3 = g(g.trace(link)), g(g.trace(square)), g(g.trace(square * link))
+    return g(g(g(t1 * t1) - 3 * t2) * t1 / 6 + t3 / 3)
+
+
 def check_links(U: Sequence[Any]) -> bool:
     """Refuse anything but SU(3) links, of which the last in time may all be 0. Says if they are."""
     if len(U) != 4 or U[0].grid.nd != 4 or U[0].otype.shape != (3, 3):
@@ -42,7 +49,7 @@ def check_links(U: Sequence[Any]) -> bool:
         limit = _RMS_TOLERANCE**2 * 9 * link.grid.gsites
         if not g.norm2(link * g.adj(link) - g.identity(link)) <= limit:
             raise InputError(f"some links in direction {mu} are not unitary, so not in SU(3)")
-        determinant = g.matrix.det(link)
+        determinant = _determinant(link)
         if not g.norm2(determinant - g.identity(determinant)) <= limit:
             signs = g.norm2(determinant * determinant - g.identity(determinant)) <= 4 * limit
             raise InputError(
@@ -73,6 +80,14 @@ class LatticeLinks(Links):
     def __init__(self, links: Sequence[Any]) -> None:
         self.links = list(links)
         self.split = tuple(ranks > 1 for ranks in links[0].grid.mpi)
+
+    def memory(self, program: Program, precision: Precision) -> float:
+        grid = self.links[0].grid
+        block = np.add(grid.ldimensions, np.add(*margins(grid, [0] * 4, program.reach)))
+        matrices = (program.registers + 4) * 9 * precision.dtype.itemsize
+        # A stencil has an entry of 16 bytes for each point and each SIMD vector of sites.
+        lanes = layout(grid, g.none).shape[1] * 16 // precision.dtype.itemsize
+        return float(np.prod(block)) * (matrices + 16 * len(program.points) / lanes)
 
     def run(self, program: Program, precision: Precision) -> float:
         links = g.convert(self.links, PRECISIONS[precision])

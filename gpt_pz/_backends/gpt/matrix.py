@@ -7,6 +7,7 @@ import numpy as np
 from ..._errors import InputError
 from ..protocol import Fields, Matrix
 from .fields import LatticeFields, g
+from .grids import double_grid
 
 
 def space_of(operator: Any) -> tuple[Any, Any, Any]:
@@ -39,7 +40,7 @@ class BlackBox(Matrix):
             grid, otype, checkerboard = fields.grid, fields.otype, fields.checkerboard
         else:
             grid, otype, checkerboard = space_of(operator)
-        self.fields = fields or LatticeFields(grid.converted(g.double), otype, checkerboard)
+        self.fields = fields or LatticeFields(double_grid(grid), otype, checkerboard)
         if self.fields.size != grid.gsites * np.prod(otype.shape):
             raise InputError("a matrix to subtract acts on other vectors than the operator")
         self.rounding = float(np.finfo(grid.precision.complex_dtype).epsneg)

@@ -8,6 +8,7 @@ import numpy as np
 from ..general import typical_size
 from ..protocol import Pair
 from .fields import Fermions, g
+from .grids import double_grid, in_double
 from .links import moved
 from .matrix import BlackBox, inverse_of
 
@@ -49,7 +50,7 @@ class _Walls(Pair):
         self._other, self._operator = first, second
         self._shifts = [first.params[m] - second.params[m] for m in _MASSES]
         self.inverted = BlackBox(second)
-        self.fields = Fermions(second.U_grid.converted(g.double), g.none)
+        self.fields = Fermions(double_grid(second.U_grid), g.none)
         self._inverter = inverter
 
     def extend(self, field: Any) -> Any:
@@ -91,7 +92,7 @@ def _differ_in_mass_only(first: Any, second: Any) -> bool:
     ):
         return False
     one, other = (w.params_constructor for w in both)
-    links = (g.convert(w.U, g.double) for w in both)
+    links = (map(in_double, w.U) for w in both)
     return (
         first.daggered == second.daggered
         and all(np.array_equal(one[key], other[key]) for key in one if not key.startswith("mass"))

@@ -1,6 +1,11 @@
-"""The ranks of a GPT grid, and those of the whole job."""
+"""The ranks of a GPT grid and those of the whole job, and ending the job when one of them fails."""
 
-from typing import Any
+import ctypes
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -12,13 +17,17 @@ g = import_gpt()
 
 class GridRanks(Ranks):
     def __init__(self, grid: Any) -> None:
-        self._grid, self.index, self.count = grid, grid.processor, grid.Nprocessors
+        end_job_on_failure()
+        self.grid, self.index, self.count = grid, grid.processor, grid.Nprocessors
 
     def _broadcast(self, sender: int, data: bytes) -> bytes:
-        length = int(self._grid.globalsum(float(len(data) * (self.index == sender))))
+        length = int(self.grid.globalsum(float(len(data) * (self.index == sender))))
         buffer = np.frombuffer(data.ljust(length)[:length], np.uint8).copy()
-        self._grid.broadcast(sender, buffer)
+        self.grid.broadcast(sender, buffer)
         return buffer.tobytes()
+
+    def any(self, flag: bool) -> bool:
+        return self.grid.globalsum(float(flag)) > 0
 
 
 class WorldRanks(Ranks):
@@ -27,3 +36,39 @@ class WorldRanks(Ranks):
 
     def _broadcast(self, sender: int, data: bytes) -> bytes:
         return g.broadcast(sender, data)
+
+
+def linked() -> ctypes.CDLL:
+    """GPT's compiled part, with Grid and the MPI library that it uses."""
+    return ctypes.CDLL(sys.modules["cgpt"].__file__)
+
+
+def end_job(status: int) -> NoReturn:
+    """End all ranks from this one. An ordinary exit would wait for the others in Grid's barrier."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    # GPT has no call for this, and a launcher need not end the job for one rank that has gone.
+    with suppress(OSError, AttributeError, ValueError):
+        library = linked()
+        if hasattr(library, "ompi_mpi_comm_world"):
+            world: Any = ctypes.byref(ctypes.c_char.in_dll(library, "ompi_mpi_comm_world"))
+        else:
+            world = 0x44000000  # in MPICH and all that follow it
+        library.MPI_Abort(world, status)
+    os._exit(status)
+
+
+@cache
+def end_job_on_failure() -> None:
+    """From now on an exception that nothing catches ends the job, and not only its rank."""
+    usual = sys.excepthook
+
+    def hook(*failure: Any) -> None:
+        try:
+            usual(*failure)
+        finally:
+            end_job(1)
+
+    if g.ranks() > 1:
+        sys.excepthook = hook

@@ -7,8 +7,9 @@ own from them, in the precision it wants. So the user's is never changed, and ma
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import cache, partial
+from functools import partial
 from typing import Any
+from weakref import ref
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from ... import _checks as checks
 from ..._errors import InputError, SpectrumError
 from .. import boundaries
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
-from .fields import PRECISIONS, Fermions, g, memory, on_boundary
+from .fields import Fermions, g, memory, on_boundary
+from .grids import in_double
 from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits, WholeOperator
+from .kernels import Kernel, Kernels
 from .links import check_links, is_open, moved, scaled_by_slice
 from .ranks import GridRanks
 from .threads import one_blas_thread
@@ -54,13 +57,13 @@ def _diagonal_log_det(operator: Any, traits: Traits) -> complex:
 class _HermitianWilson(Matrix):
     """γ5 times one of GPT's operators, times a factor."""
 
-    def __init__(self, operator: Any, factor: float, is_open: bool) -> None:
-        self.fields = Fermions(operator.F_grid, g.none, is_open)
+    def __init__(self, kernel: Kernel, factor: float, is_open: bool) -> None:
+        self.fields = Fermions(kernel().F_grid, g.none, is_open)
         self.rounding = self.fields.precision.roundoff
-        self._operator, self._factor = operator, factor
+        self._kernel, self._factor = kernel, factor
 
     def apply(self, out: Any, field: Any) -> None:
-        out @= g.gamma[5] * g(self._operator * field) * self._factor
+        out @= g.gamma[5] * g(self._kernel() * field) * self._factor
 
 
 class LatticeWilson(MassiveOperator):
@@ -70,7 +73,8 @@ class LatticeWilson(MassiveOperator):
         self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
     ) -> None:
         """`original` is the user's operator, if it is there to be compared with."""
-        links_are_open = check_links(U)
+        self.U = [in_double(link) for link in U]
+        links_are_open = check_links(self.U)
         if not checks.real_number("the mass", params["mass"]) > -4:
             kappa = 0.5 / (params["mass"] + 4) if params["mass"] != -4 else np.inf
             raise InputError(f"kappa must be positive and finite, not {kappa:g}")
@@ -82,7 +86,7 @@ class LatticeWilson(MassiveOperator):
         self._traits = Traits(dagger, not params.get("mu"), opened)
         self._name, self.params, self._dagger, self._original = name, params, dagger, original
         self._precision = Precision(np.dtype(U[0].grid.precision.complex_dtype))
-        self.U = g.convert(list(U), g.double)
+        self._in_use: Callable[[], Kernels | None] = lambda: None
         self.grid = self.U[0].grid
         self.ranks = GridRanks(self.grid)
         self._size = 12 * int(np.prod(dims[:3])) * (dims[3] - 2 * opened)
@@ -104,18 +108,19 @@ class LatticeWilson(MassiveOperator):
         other._form = Form.EVEN_ODD
         return other
 
-    def _make(self, mass: float, precision: Precision) -> Any:
-        """GPT's own operator, undaggered."""
-        params = {key: value for key, value in self.params.items() if key != "multi_rhs"}
-        make = getattr(g.qcd.fermion, self._name)
-        return make(g.convert(self.U, PRECISIONS[precision]), params | {"mass": mass})
+    def _kernels(self) -> Kernels:
+        """GPT's own operators, undaggered. They last as long as a run uses them."""
+        if (kernels := self._in_use()) is None:
+            params = {key: value for key, value in self.params.items() if key != "multi_rhs"}
+            self._in_use = ref(kernels := Kernels(self._name, self.U, params))
+        return kernels
 
     @property
     def G5M(self) -> Matrix:
         """γ5 times the operator times 2κ."""
         mass = self.params["mass"]
-        operator = self._make(mass, Precision.DOUBLE)
-        return _HermitianWilson(operator, 1 / (mass + 4), self._traits.is_open)
+        kernel = self._kernels().at(mass, Precision.DOUBLE)
+        return _HermitianWilson(kernel, 1 / (mass + 4), self._traits.is_open)
 
     def _compare(self, grid: Any, action: Callable[[Any], Any]) -> None:
         """Check that the user's operator, undaggered, does to a vector on `grid` what this does."""
@@ -131,7 +136,7 @@ class LatticeWilson(MassiveOperator):
 
         theirs = g.vspincolor(self._original.F_grid)
         (self._original.adj_mat if self._dagger else self._original.mat)(theirs, ones(theirs.grid))
-        theirs = g.convert(theirs, grid.precision)
+        theirs = g.convert(g.vspincolor(grid), theirs)
         vector = ones(theirs.grid)
         ours = g(action(vector))
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
@@ -156,7 +161,7 @@ class LatticeWilson(MassiveOperator):
         if self._original is not None:
             # Compare in the precision that the run is likely to use, so that one kernel serves.
             likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
-            kernel = hopping.kernel(likely)
+            kernel = hopping.kernel(likely)()
             diagonal = params["mass"] + 1 + 3 * ratio
             self._compare(kernel.F_grid, lambda v: diagonal * v - 0.5 * g(kernel.Dhop * v))
         diagonals = [mass + 1 + 3 * ratio for mass in masses]
@@ -167,15 +172,15 @@ class LatticeWilson(MassiveOperator):
         return [(hopping, (0.5 / d) ** self._form.steps, self._size * np.log(d)) for d in diagonals]
 
     def _divided(self, masses: Sequence[float]) -> list[tuple]:
-        build = cache(self._make)
+        kernels = self._kernels()
         if self._original is not None:
-            own = build(self.params["mass"], Precision.DOUBLE)
+            own = kernels.ready(self.params["mass"], Precision.DOUBLE)
             self._compare(own.F_grid, lambda v: own * v)
         return [
             (
-                DividedHopping(self.grid, partial(build, mass), self._form, self._traits),
+                DividedHopping(self.grid, partial(kernels.at, mass), self._form, self._traits),
                 (-1.0) ** self._form.steps,
-                _diagonal_log_det(build(mass, Precision.DOUBLE), self._traits),
+                _diagonal_log_det(kernels.ready(mass, Precision.DOUBLE, held=1), self._traits),
             )
             for mass in masses
         ]
@@ -209,24 +214,29 @@ class LatticeWilson(MassiveOperator):
             and not any(g.norm2(a - moved(b, a)) for a, b in zip(self.U, other.U, strict=True))
         )
 
-    def _checked(self, mass: float, others: Sequence[Any], precision: Precision) -> Any:
+    def _checked(
+        self, kernels: Kernels, mass: float, others: Sequence[Any], precision: Precision
+    ) -> Kernel:
         """GPT's operator at this mass, once it is seen to act as the users' do but for that."""
-        operator = self._make(mass, precision)
+        operator = kernels.ready(mass, precision)
 
         def shifted(shift: float, vector: Any) -> Any:
             return g(operator * vector) + shift * vector
 
         for user in (self, *others):
             user._compare(operator.F_grid, partial(shifted, user.params["mass"] - mass))
-        return operator
+        return kernels.at(mass, precision)
 
     def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:
-        build = partial(self._checked, mass, others)
-        return LatticeBlockHopping(self.grid, build, self._traits, self._precision)
+        kernels = self._kernels()
+        build = partial(self._checked, kernels, mass, others)
+        lend = partial(kernels.new, mass, self._precision)
+        return LatticeBlockHopping(self.grid, build, self._traits, lend)
 
     def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
         form = Form.EVEN_ODD if even_odd else Form.FULL
-        return WholeOperator(self.grid, partial(self._checked, mass, ()), form, self._traits)
+        build = partial(self._checked, self._kernels(), mass, ())
+        return WholeOperator(self.grid, build, form, self._traits)
 
     @property
     def has_twisted_mass(self) -> bool:

@@ -11,7 +11,6 @@ first has no eigenvalue near its branch cut.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -52,7 +51,7 @@ def orthonormal(
 class _Projected(Matrix):
     def __init__(self, matrix: Matrix, basis: Sequence[Field]) -> None:
         self.fields, self.rounding, self.drift = matrix.fields, matrix.rounding, matrix.drift
-        self._matrix, self._basis = matrix, [self.fields.converted(v) for v in basis]
+        self._matrix, self._basis = matrix, basis
 
     def _project(self, field: Field) -> None:
         self.fields.add_span(field, self._basis, -self.fields.overlaps(self._basis, field))
@@ -70,16 +69,19 @@ class _Projected(Matrix):
 class ProjectedHopping(Hopping):
     """Ã for a family's A. Its hops count as those of that family."""
 
-    def __init__(self, family: Family, basis: Sequence[Field]) -> None:
-        """`basis` is V, in double precision."""
+    def __init__(self, family: Family, basis: Sequence[Field], copies: dict | None = None) -> None:
+        """`basis` is V, in double precision. Families may share its `copies` in each precision."""
         whole = family.hopping
         self.backend, self.costs, self.form = whole.backend, whole.costs, whole.form
         self.real, self.fastest, self.dims = whole.real, whole.fastest, whole.dims
         self.whole, self.basis = family, basis
-        self._matrix = cache(lambda precision: _Projected(family.matrix(precision), basis))
+        self._copies = {} if copies is None else copies
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
-        return self._matrix(precision)
+        matrix = self.whole.matrix(precision)
+        if precision not in self._copies:
+            self._copies[precision] = [matrix.fields.converted(v) for v in self.basis]
+        return _Projected(matrix, self._copies[precision])
 
     def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         """V† times the vectors."""

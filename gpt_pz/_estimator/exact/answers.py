@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,7 +13,7 @@ from ..._errors import BiasWarning, LimitError, warn
 from ..options import Options
 from ..result import Result, principal, without_noise
 from ..weight import Weight, require_real_powers
-from .costs import cost
+from .costs import Cost, cost
 from .factorisation import log_det
 
 
@@ -21,6 +22,32 @@ def _memory() -> float:
     return (
         os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if os.name == "posix" else 4e9
     )
+
+
+def _route(arrays_are_sparse: Iterable[bool]) -> str:
+    kinds = {"sparse" if is_sparse else "dense" for is_sparse in arrays_are_sparse}
+    return f"exact {' and '.join(sorted(kinds))} LU"
+
+
+def _affordable(array: Any, operator: Operator) -> Cost:
+    if found := cost(array, memory := _memory()):
+        return found
+    raise LimitError(
+        f"factorising {operator.description} would take more than half of the memory, "
+        f"{memory / 1e9:.0f} GB. Use method='auto'"
+    )
+
+
+def exact_plan(
+    operators: Sequence[Operator], kappas: Sequence[float] | None
+) -> tuple[str, list[Cost]]:
+    """The route of `Factorised`, and the cost of each determinant."""
+    found = [
+        (sparse.issparse(array), _affordable(array, operator))
+        for operator in operators
+        for array in operator.arrays(kappas, _memory() / 64)
+    ]
+    return _route(kind for kind, _ in found), [each for _, each in found]
 
 
 class Factorised:
@@ -35,19 +62,16 @@ class Factorised:
         hops: int,
     ) -> None:
         """An estimate that was given up began at the time `started`, and took these hops."""
-        found, memory, kinds = [], _memory(), set()
+        found, kinds = [], []
         for operator in operators:
-            for array in operator.arrays(kappas, memory / 64):
-                if options.method.name == "exact" and not cost(array, memory):
-                    raise LimitError(
-                        f"factorising {operator.description} would take more than half of the "
-                        f"memory, {memory / 1e9:.0f} GB. Use method='auto'"
-                    )
+            for array in operator.arrays(kappas, _memory() / 64):
+                if options.method.name == "exact":
+                    _affordable(array, operator)
                 found.append(log_det(array))
-                kinds.add("sparse" if sparse.issparse(array) else "dense")
+                kinds.append(sparse.issparse(array))
         self._values, self._biases, real = map(np.array, zip(*found, strict=True))
         self._real, self._options, self._hops = bool(real.all()), options, hops
-        self._route = f"exact {' and '.join(sorted(kinds))} LU"
+        self._route = _route(kinds)
         self._seconds = time.perf_counter() - started
 
     def _bias(self, outputs: np.ndarray) -> list[float]:

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from ..._backends.protocol import Field, Precision
+from ..._backends.protocol import HELD, Field, Precision
 from ..deflation import modes
 from ..deflation.modes import Recipe
 from ..deflation.projection import PoorModes, ProjectedHopping, orthonormal
@@ -43,7 +44,8 @@ def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:
     """The families with the basis projected out, but without the constants that go with that."""
     if not basis:
         return problem.families
-    return [Family(ProjectedHopping(f, basis), f.determinants) for f in problem.families]
+    copies: dict = {}
+    return [Family(ProjectedHopping(f, basis, copies), f.determinants) for f in problem.families]
 
 
 def _grown(
@@ -64,8 +66,8 @@ def _with_constants(problem: Problem, basis: Sequence[Field], options: Options) 
         return problem
     tolerance = _CONSTANT_ERROR * min(options.error or 0.01, 0.1)
     maxiter, determinants = options.maxiter or DEFAULT_MAXITER, []
-    for family in problem.families:
-        hopping = ProjectedHopping(family, basis)
+    for family in _projected(problem, basis):
+        hopping = cast(ProjectedHopping, family.hopping)
         determinants += [hopping.determinant(d, tolerance, maxiter) for d in family.determinants]
     return Problem(determinants, problem.bases, problem.exponents)
 
@@ -91,14 +93,21 @@ class _Look:
         self, families: Sequence[Family], stage: int, options: Options, precision: Precision
     ) -> None:
         self._families, self._options, self._precision = families, options, precision
-        self._sketchers = [
-            Sketcher(f.matrix(precision), _source(f, stage, options, precision), f.hopping.real)
-            for f in families
-        ]
-        self.sketches = [
-            sketcher.converged(family.xs, _RESIDUAL, options.maxiter or LONGEST)[0]
-            for sketcher, family in zip(self._sketchers, families, strict=True)
-        ]
+        self._stage, self._held, self.sketches = stage, dict[int, Sketcher](), list[Sketch]()
+        for index, family in enumerate(families):
+            sketcher = self._sketcher(index)
+            self.sketches.append(
+                sketcher.converged(family.xs, _RESIDUAL, options.maxiter or LONGEST)[0]
+            )
+            if len(families) <= HELD:  # more would take memory for each kappa, so they start again
+                self._held[index] = sketcher
+
+    def _sketcher(self, index: int) -> Sketcher:
+        if index in self._held:
+            return self._held[index]
+        family, precision = self._families[index], self._precision
+        source = _source(family, self._stage, self._options, precision)
+        return Sketcher(family.matrix(precision), source, family.hopping.real)
 
     def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
         family = self._families[index]
@@ -136,7 +145,7 @@ class _Look:
             if outputs is None and np.all((1 - family.xs.max() * solved.ritz.values).real > 0):
                 recipes.append(None)
                 continue
-            sketch = self._sketchers[index].sketch(int(modes.LONGER * solved.length))
+            sketch = self._sketcher(index).sketch(int(modes.LONGER * solved.length))
             # Eigenvectors need not come out alike on all ranks.
             ranks = family.matrix(self._precision).fields.ranks
             recipes.append(ranks.on_root(partial(self._recipe, index, sketch, outputs)))

@@ -100,35 +100,27 @@ class MassSampler(LevelSampler):
         return {power: complex(found[power - 1]) for power in powers}
 
     def _finished(
-        self, local: Sequence[np.ndarray], depth: int, precision: Precision
+        self, sample: MassSample, local: np.ndarray, depth: int, precision: Precision
     ) -> np.ndarray:
-        """The moments [family, n, noise], from each family's local ones of Y Φ_n(A)."""
-        sums = require_finite(
-            self._fields.total(np.array([_padded(m, depth) for m in local], complex))
-        )
-        moments = np.zeros((len(local), depth + 1, sums.shape[2]), complex)
-        for sample, own, found, count in zip(
-            self._samples, moments, sums, map(len, local), strict=True
-        ):
-            own[0] = sample.schur(precision).known_trace
-            if count:
-                own[1 : count + 1] = sample.pilot.sketch.polynomials.orthonormal(found[:count])
+        """The moments [n, noise], from the local ones of Y Φ_n(A)."""
+        moments = np.zeros((depth + 1, local.shape[1]), complex)
+        moments[0] = sample.schur(precision).known_trace
+        if len(local):
+            sums = require_finite(self._fields.total(local.astype(complex)))
+            moments[1 : len(sums) + 1] = sample.pilot.sketch.polynomials.orthonormal(sums)
         return moments
 
-    def _moments(self, indices: range, depth: int, precision: Precision) -> np.ndarray:
-        local = []
-        for sample in self._samples:
-            schur, count = sample.schur(precision), min(depth, len(sample.pilot.series))
-            noises = sample.noise.batches(schur.fields, indices) if count else ()
-            found = [sample.local_moments(schur, eta, count) for eta in noises]
-            local.append(np.hstack(found) if count else np.zeros((0, len(indices))))
-        return self._finished(local, depth, precision)
+    def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        sample, local = self._samples[family], np.zeros((0, len(indices)))
+        if count := min(depth, len(sample.pilot.series)):
+            schur = sample.schur(precision)
+            noises = sample.noise.batches(schur.fields, indices)
+            local = np.hstack([sample.local_moments(schur, eta, count) for eta in noises])
+        return self._finished(sample, local, depth, precision)
 
-    def _solved(self, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
-        local, solves = zip(
-            *(sample.solved(indices, accuracy) for sample in self._samples), strict=True
-        )
-        moments = self._finished(local, depth, accuracy.precision)
-        return Measurements(
-            moments.transpose(2, 0, 1), np.concatenate(solves, 1).transpose(2, 0, 1)
+    def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+        sample = self._samples[family]
+        local, solves = sample.solved(indices, accuracy)
+        return Measurements.of_family(
+            self._finished(sample, local, depth, accuracy.precision), solves
         )

@@ -29,7 +29,7 @@ class MassSample:
     ) -> None:
         """`schur` has the pilot's low modes, in any precision."""
         self.family, self.pilot, self._inverse = family, pilot, inverse
-        self.noise = Noise(options.seed, kind=options.noise)
+        self.noise = Noise(options.seed, kind=options.sample_noise)
         self._ratios = cast(Sequence[MassRatio], family.determinants)
         self.slopes = np.array([ratio.slope for ratio in self._ratios])
         """c_1 of each ratio."""

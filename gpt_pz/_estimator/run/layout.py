@@ -134,6 +134,7 @@ def stored(state: State) -> dict[str, Any]:
         "tolerance": tolerance if np.isfinite(tolerance) else None,
         "hops": state.hops,
         "seconds": state.seconds,
+        "products": state.products,
     }
 
 
@@ -153,6 +154,7 @@ def restored(stored: dict[str, Any]) -> State:
         ],
         hops=stored["hops"],
         seconds=stored["seconds"],
+        products=stored.get("products", False),
     )
 
 

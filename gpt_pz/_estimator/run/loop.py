@@ -6,27 +6,34 @@ save, so a run that is killed and resumed ends with the value of an unbroken one
 
 import signal
 import time
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
+from ..._backends.protocol import HELD
 from ..._errors import LimitError
-from ..options import Options
+from ..options import Options, hop_limit
 from ..result import Interrupted, Result
 from ..subtraction.multilevel.allocation import FEWEST
-from ..subtraction.scheme import Data, Request
+from ..subtraction.scheme import Data, Measurements, Request
+from ..traces import routes
 from . import setup
 from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
-from .meter import Meter
+from .forecast import Forecast, peak_bytes
+from .meter import Foreseen, Meter, is_dry
 from .question import Question
 from .rounds import Round, Rounds
-from .state import Draw
+from .state import Draw, Job
+
+_WORK_PER_TURN = 30
+"""A family that has taken its turn works for this many times as long as that took."""
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     units = {"years": 3.156e7, "days": 86400, "hours": 3600, "minutes": 60}
     name, size = next(((n, s) for n, s in units.items() if seconds >= 2 * s), ("seconds", 1))
     return f"{seconds / size:.3g} {name}"
@@ -40,26 +47,33 @@ class Run:
         question: Question,
         options: Options,
         rounds: type[Rounds],
-        signals: list[int],
+        signals: list[int] | None,
         started: float,
     ) -> None:
-        """`signals` gains each signal that comes. The run's time counts from `started`."""
+        """`signals` gains each signal that comes, if the run is to stop for them.
+
+        The run's time counts from `started`.
+        """
         self._question, self.options, self._signals = question, options, signals
         self._counted = 0, started  # the hops and the clock, as far as the state has them
         self._checkpoint = (
             Checkpoint(options.checkpoint, question.ranks) if options.checkpoint else None
         )
-        self._identify = cache(lambda problem: fingerprint(problem, options, rounds.fixed_goal))
+        self._identify = cache(partial(fingerprint, options=options, fixed_goal=rounds.fixed_goal))
         if self._checkpoint and (saved := self._checkpoint.load()):
             problem = setup.problem_of(question, saved.state) or question.each_determinant
             if difference := self._identify(problem).difference(saved.options, saved.numbers):
                 raise self._checkpoint.refusal(f"is the checkpoint of another run: {difference}")
+            options = replace(options, products=saved.state.products)
             self.setup, self.state = setup.resume(problem, options, saved.state), saved.state
             self.state.adopt(options.goal)
         else:
             self.setup, self.state = setup.start(question, options)
         self._later_hops = 0.0
         """About what the goal takes beyond the rounds that are scheduled."""
+        self._limit = hop_limit(options.max_hops, self.setup.problem.families[0].hopping.dims)
+        self._paces: list[tuple[float, float]] = []
+        """For a dry run: the seconds of each stretch, and its time by the planner's model."""
         self._measured_hops = 0.0
         """The planner's measure of what has been measured since this run began or resumed."""
         self._rounds = rounds(self.setup.scheme, self.setup.problem, options)
@@ -75,6 +89,10 @@ class Run:
         while True:
             self._measure()
             plan = self._rounds.next(state, self._data())
+            if self._question.detour and plan.requests:
+                self._question.detour.planned(plan.hops)
+            if is_dry(self.options):
+                raise Foreseen(self._forecast(plan))
             if plan.requests:
                 self._require_affordable(plan.hops)
             self._refine(plan)
@@ -110,16 +128,62 @@ class Run:
     def _schedule(self, requests: Sequence[Request], draw: Draw | None = None) -> None:
         self.state.schedule(requests, len(self.setup.problem.determinants), draw)
 
+    def _stretches(self) -> Iterator[list[tuple[Job, range]]]:
+        """The batches that are left, joined where families must take turns and that is slow."""
+        (sampler, _, planner), families = self.setup.scheme, self.setup.problem.families
+        turns = len(families) * families[0].hopping.costs.turn * (len(families) > HELD)
+        stretch, hops = [], 0.0
+        for job, indices in self.state.unfinished(sampler.batch):
+            stretch.append((job, indices))
+            hops += planner.hops(job.request._replace(noises=len(indices)))
+            if hops >= _WORK_PER_TURN * turns:
+                yield stretch
+                stretch, hops = [], 0.0
+        if stretch:
+            yield stretch
+
     def _measure(self) -> None:
         """Measure all that is scheduled."""
         (sampler, _, planner), state = self.setup.scheme, self.state
         self._pause()
-        for job in state.unfinished():
-            stop = min(job.count, job.done + sampler.batch(job.request))
-            indices = range(job.start + job.done, job.start + stop)
-            state.record(job, sampler.measure(job.request, indices, state.accuracy))
-            self._measured_hops += planner.hops(job.request._replace(noises=len(indices)))
+        for stretch in self._stretches():
+            began, found = time.perf_counter(), [list[Measurements]() for _ in stretch]
+            for family in range(len(self.setup.problem.families)):
+                for (job, indices), parts in zip(stretch, found, strict=True):
+                    parts.append(sampler.measure(family, job.request, indices, state.accuracy))
+                    if len(stretch) > 1:
+                        self._pause()
+            requests = [job.request._replace(noises=len(indices)) for job, indices in stretch]
+            for (job, _), parts in zip(stretch, found, strict=True):
+                state.record(job, Measurements.joined(parts))
+            self._measured_hops += sum(map(planner.hops, requests))
+            if is_dry(self.options):
+                self._paces.append((time.perf_counter() - began, sum(map(planner.time, requests))))
             self._pause()
+
+    def _forecast(self, plan: Round) -> Forecast:
+        """From the first round, and the plan that follows it."""
+        self._account()
+        planner, state, families = (
+            self.setup.scheme.planner,
+            self.state,
+            self.setup.problem.families,
+        )
+        requests = plan.requests or [Request(1, 1, True)]
+        work = plan.hops * sum(map(planner.time, requests)) / sum(map(planner.hops, requests))
+        # The first stretch pays for much that is made only once.
+        seconds, modelled = np.sum(self._paces[len(self._paces) > 1 :], axis=0)
+        traces = planner.trace_work(plan.data)
+        more = max(
+            routes.memory(f.hopping, traces.powers, state.accuracy.precision) for f in families
+        )
+        return Forecast(
+            self.setup.described(plan.data),
+            state.hops + plan.hops + traces.hops,
+            state.seconds + (work + traces.time) * seconds / modelled,
+            peak_bytes(self._question.ranks, more),
+            self._limit,
+        )
 
     def _refine(self, plan: Round) -> None:
         """Keep the bias far below the error to come, if need be by measuring noises again."""
@@ -129,14 +193,12 @@ class Run:
             self.state.refine(accuracy, self.setup.bias.solves_too_coarse(plan.data, error))
 
     def _require_affordable(self, more_hops: float) -> None:
-        if self._question.detour:
-            self._question.detour.planned(more_hops)
         self._account()
-        hops, limit = self.state.hops + more_hops, self.options.max_hops
+        hops, limit = self.state.hops + more_hops, self._limit
         if not hops <= limit:
             raise LimitError(
                 f"{self.options.goal} would take about {hops:.1e} hops, or "
-                f"{_duration(hops * self.state.seconds / self.state.hops)}, and the limit is "
+                f"{duration(hops * self.state.seconds / self.state.hops)}, and the limit is "
                 f"{limit:.1e} hops. Ask for less, or raise max_hops (--max-hops)"
             )
 
@@ -170,7 +232,7 @@ class Run:
     def _pause(self) -> None:
         """Report, and save or stop if it is time. All processes must agree on that."""
         self._report()
-        if not (self._checkpoint or self.options.progress):
+        if self._signals is None:
             return
         due = self._checkpoint is not None and self._checkpoint.due
         votes = [due, signal.SIGINT in self._signals, signal.SIGTERM in self._signals]

@@ -1,5 +1,6 @@
 """What the user asked for, and the problems that it may be turned into."""
 
+import time
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,13 +10,14 @@ import numpy as np
 from ..._backends.dispatch import as_operators
 from ..._backends.protocol import MassiveOperator
 from ..._errors import InputError
-from ..exact.answers import Factorised
+from ..exact.answers import Factorised, exact_plan
 from ..exact.detour import Detour
 from ..masses.ratios import mass_problem
 from ..options import Options
 from ..problem import Problem
 from ..quotient import quotient_problem
 from ..twisted.factors import Twist, twisted_problem
+from .forecast import Forecast, peak_bytes
 
 
 class Operators(NamedTuple):
@@ -63,6 +65,13 @@ class Question:
     def factorised(self, started: float) -> Factorised:
         """The exact answer, for a run that began at this time."""
         return Factorised(self._operators, self._kappas, self._options, started, round(self.hops))
+
+    def factorisation_forecast(self, started: float) -> Forecast:
+        """What `factorised` would take."""
+        route, costs = exact_plan(self._operators, self._kappas)
+        seconds = time.perf_counter() - started + sum(cost.seconds for cost in costs)
+        memory = peak_bytes(self.ranks, max(cost.bytes for cost in costs))
+        return Forecast(route, self.hops, seconds, memory, np.inf)
 
     @cached_property
     def twisted(self) -> Problem | None:

@@ -6,27 +6,31 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+_received: list[int] = []
+
+
+def _note(number: int, frame: FrameType | None) -> None:
+    if number == signal.SIGINT and number in _received:
+        _received.clear()
+        raise KeyboardInterrupt
+    _received.append(number)
+
 
 @contextmanager
 def deferred(active: bool) -> Iterator[list[int]]:
     """Gives the list of signals that have come. One still in it at the end takes its course.
 
-    A second Ctrl-C stops at once.
+    A second Ctrl-C stops at once. Inside another such block, it has the signals of that one.
     """
-    received: list[int] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in received:
-            received.clear()
-            raise KeyboardInterrupt
-        received.append(number)
-
-    active = active and threading.current_thread() is threading.main_thread()
-    previous = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if active}
+    if not active or threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    previous = {n: signal.signal(n, _note) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield received
+        yield _received
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if received:
-            signal.raise_signal(received[0])
+        pending, _received[:] = _received[:1], []
+        for waiting in pending:
+            signal.raise_signal(waiting)

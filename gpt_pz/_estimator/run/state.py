@@ -1,6 +1,6 @@
 """All that a run has found so far. Only the methods of `State` change it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -67,6 +67,8 @@ class State:
     hops: int = 0
     seconds: float = 0.0
     """What has been spent, earlier runs of the same checkpoint included."""
+    products: bool = True
+    """As in `Options`."""
 
     @property
     def done(self) -> int:
@@ -81,11 +83,12 @@ class State:
         """The measurements, for an estimate in which these powers of A count as exact."""
         return Data([job.group for job in self.jobs], powers, self.traces, self.accuracy.precision)
 
-    def unfinished(self) -> Iterator[Job]:
-        """The first job that has noises left, again and again until none has."""
+    def unfinished(self, batch: Callable[[Request], int]) -> Iterator[tuple[Job, range]]:
+        """The noises that are left, in order, in batches of the size that this gives."""
         for job in self.jobs:
-            while job.done < job.count:
-                yield job
+            size, stop = batch(job.request), job.start + job.count
+            for start in range(job.start + job.done, stop, size):
+                yield job, range(start, min(start + size, stop))
 
     def schedule(
         self, requests: Sequence[Request], determinants: int, draw: Draw | None = None

@@ -17,6 +17,7 @@ from ..weight import Weight
 from . import product
 from .draws import PoissonRounds
 from .loop import Run
+from .meter import Foreseen, is_dry
 from .question import Operators, Question
 from .rounds import Rounds, UntilGoal
 from .signals import deferred
@@ -38,11 +39,9 @@ def _answer(
     """From the run, or from the factorisation if that is asked for or the run gives way to it."""
     if options.method.logarithm or question.twisted:
         try:
-            with (
-                deferred(bool(options.checkpoint or options.progress)) as signals,
-                question.running(),
-            ):
-                run = Run(question, options, rounds, signals, started)
+            stoppable = question.ranks.any(bool(options.checkpoint or options.progress))
+            with deferred(stoppable) as signals, question.running():
+                run = Run(question, options, rounds, signals if stoppable else None, started)
                 timer("traces and noises")
                 return estimated(run, run.complete())
         except Quicker:
@@ -51,6 +50,8 @@ def _answer(
             if not question.detour or question.detour.seconds is None:
                 raise
     timer("factorisation")
+    if is_dry(options):
+        raise Foreseen(question.factorisation_forecast(started))
     return exact(question.factorised(started))
 
 

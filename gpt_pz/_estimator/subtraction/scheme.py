@@ -36,6 +36,17 @@ class Measurements(NamedTuple):
     It has no determinants for noises that were not solved.
     """
 
+    @classmethod
+    def of_family(cls, moments: np.ndarray, solves: np.ndarray | None = None) -> "Measurements":
+        """From moments [moment, noise], and solves as `Logarithm.sample` gives them."""
+        solves = np.zeros((3, 0, moments.shape[1]), complex) if solves is None else solves
+        return cls(moments.T[:, None], solves.transpose(2, 0, 1))
+
+    @classmethod
+    def joined(cls, families: Sequence["Measurements"]) -> "Measurements":
+        moments, solves = zip(*families, strict=True)
+        return cls(np.concatenate(moments, axis=1), np.concatenate(solves, axis=2))
+
 
 class Group(NamedTuple):
     """The measurements of noises that were all measured in the same way. See `Measurements`."""
@@ -90,8 +101,10 @@ class Sampler(ABC):
         """How many noises of this kind to measure between two chances to stop."""
 
     @abstractmethod
-    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
-        """Measure the noises with these numbers, in the way that the request says."""
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        """Measure the noises with these numbers on one family, as the request says."""
 
     @abstractmethod
     def traces(
@@ -139,6 +152,14 @@ class Plan(NamedTuple):
     """The largest error that is expected once they are measured."""
 
 
+class TraceWork(NamedTuple):
+    """The exact traces that a plan counts on and that are not yet known."""
+
+    powers: Sequence[int] = ()
+    hops: float = 0.0
+    time: float = 0.0
+
+
 class Planner(ABC):
     """What to measure next, to reach the goal in the least time."""
 
@@ -169,6 +190,13 @@ class Planner(ABC):
     @abstractmethod
     def hops(self, request: Request) -> float:
         """About how many hops a request takes."""
+
+    def time(self, request: Request) -> float:
+        """The same with all the other work of the request, in the time of a hop."""
+        return self.hops(request)
+
+    def trace_work(self, data: Data) -> TraceWork:
+        return TraceWork()
 
 
 class Scheme(NamedTuple):

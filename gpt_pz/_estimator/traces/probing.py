@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._backends.protocol import SLOTS, Field, Fields, Form
+from ..._backends.protocol import Field, Fields, Form
 
 
 @lru_cache(maxsize=32)
@@ -54,11 +54,7 @@ def probe(
     """
     coordinates = np.unravel_index(fields.sites, dims)
     local = colours[tuple(x % n for x, n in zip(coordinates, colours.shape, strict=True))]
-    labels = (SLOTS * local[:, None] + np.arange(SLOTS)[:, None])[..., None]
-    count, sums = SLOTS * (colours.max() + 1), np.zeros(1, complex)
-    for start in range(0, count, fields.batch):
-        chosen = np.arange(start, min(start + fields.batch, count))
-        source = fields.new(len(chosen))
-        fields.write(source, lambda out, chosen=chosen: np.copyto(out, labels == chosen))  # type: ignore[misc]
+    sums = np.zeros(1, complex)
+    for source in fields.probes(local, colours.max() + 1):
         sums = sums + [moment.sum() for moment in measure(source)]
     return fields.total(sums)

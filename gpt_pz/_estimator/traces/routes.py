@@ -80,6 +80,15 @@ def cost(hopping: Hopping, power: int) -> float:
     return min(by_loops, _probing_cost(hopping, power, by_loops))
 
 
+def memory(hopping: Hopping, powers: Iterable[int], precision: Precision) -> float:
+    """The bytes on each process that the loops of these traces take."""
+    length = _length(hopping, max(powers, default=0))
+    if not (hopping.dims and hopping.links and length and _loop_cost(hopping, length) < np.inf):
+        return 0.0
+    program = loops.program(hopping.dims, length, hopping.links.split)
+    return hopping.links.memory(program, precision) if program else 0.0
+
+
 def require_reachable(hopping: Hopping, power: int) -> None:
     if np.isinf(cost(hopping, power)):
         raise InputError(

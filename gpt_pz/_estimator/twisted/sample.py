@@ -52,9 +52,9 @@ class TwistedSampler(Sampler):
         self, family: Family, options: Options, pilot: TwistedPilot, modes: Sequence[Field]
     ) -> None:
         self._family, self._options, self._pilot = family, options, pilot
-        self._noise = Noise(options.seed, kind=options.noise)
+        self._noise = Noise(options.seed, kind=options.sample_noise)
         self._basis = cache(lambda p: orthonormal(family.matrix(p).fields, [], modes))
-        self._known = cache(self._of_modes)
+        self._known: dict[tuple, np.ndarray | float] = {}
 
     def batch(self, request: Request) -> int:
         return self._family.matrix(self._pilot.precision).fields.batch
@@ -80,17 +80,20 @@ class TwistedSampler(Sampler):
         each = np.divide(tolerances, len(basis) or 1)
         return sum((self._quadrature(mode, precision, each) for mode in basis), 0.0)
 
-    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
         precision, spreads = accuracy.precision, np.sqrt(self._pilot.variances)
         fields = self._family.matrix(precision).fields
         tolerances = np.minimum(accuracy.tolerance, _OF_SPREAD * spreads) / 2  # for either part
         source = self._noise.draw(fields, indices)
         if basis := self._basis(precision):
             fields.add_span(source, basis, -fields.overlaps(basis, source))
-        known = self._known(precision, tuple(tolerances))
-        values, errors = known + self._quadrature(source, precision, tolerances)
-        solves = np.array([-values, 0 * values, errors], complex).transpose(2, 0, 1)
-        return Measurements(np.zeros((len(indices), 1, 1), complex), solves)
+        if (key := (precision, tuple(tolerances))) not in self._known:
+            self._known[key] = self._of_modes(*key)
+        values, errors = self._known[key] + self._quadrature(source, precision, tolerances)
+        solves = np.array([-values, 0 * values, errors], complex)
+        return Measurements.of_family(np.zeros((1, len(indices)), complex), solves)
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
         """How far this precision may move each logarithm."""

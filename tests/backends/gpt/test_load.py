@@ -25,6 +25,16 @@ def distance(g, links):
     return float(max(abs(link[sites] - u).max() for link, u in zip(links, mine, strict=True)))
 
 
+def fits(dims, precision):
+    from gpt_pz._backends.gpt.grids import make_grid
+    from gpt_pz._backends.gpt.ranks import WorldRanks
+
+    try:
+        return bool(make_grid(dims, precision, WorldRanks()))
+    except pz.InputError:
+        return False
+
+
 def work(folder):
     import gpt as g
 
@@ -137,7 +147,7 @@ def test_a_directory_of_gpts_that_is_damaged_or_holds_no_links(g, gpt_load, tmp_
 
 def test_the_real_files(g, gpt_load, gauge, exact):
     for name, known in exact["files"].items():
-        if gpt_load.fits(known["dims"], [1, 1, 1, 1], g.double):
+        if fits(known["dims"], g.double):
             plaquette = g.qcd.gauge.plaquette(gpt_load.load_links(gauge / name))
             assert plaquette == pytest.approx(known["plaquette"], abs=1e-10)
         else:
@@ -155,7 +165,7 @@ def test_fits_agrees_with_grid(g, gpt_load, precision):
             held = bool(g.grid(dims, precision, g.redblack))
         except RuntimeError:
             held = False
-        assert gpt_load.fits(dims, [1, 1, 1, 1], precision) == held, dims
+        assert fits(dims, precision) == held, dims
         verdicts.add(held)
     assert verdicts == {True, False}
 
@@ -166,7 +176,7 @@ def test_fits_agrees_with_grid(g, gpt_load, precision):
 def test_a_wrong_mpi_flag(g, gpt_load, monkeypatch, mpi, cause):
     monkeypatch.setattr(sys, "argv", ["script", "--mpi", mpi])
     with pytest.raises(pz.InputError, match=f"{cause}.*--mpi 1.1.1.1 would work"):
-        gpt_load.make_grid((8, 8, 8, 8), g.double)
+        gpt_load.links_from_array(U)
 
 
 def test_an_array_is_checked(gpt_load):
@@ -182,7 +192,10 @@ def test_two_ranks_read_their_halves(ranks, folder, mpi):
         assert found["array"]["distance"] == 0
         for name, (_, bits, *_) in WRITERS.items():
             assert found[name]["distance"] < (1e-15 if bits == 64 else 1e-6)
-            assert 0.45 < found[name]["bytes"] / (folder / name).stat().st_size < 0.51
+            beyond_half = (
+                found[name]["bytes"] - U.size * bits // 8 * (2 if "rows" in name else 3) // 3
+            )
+            assert 0 <= beyond_half <= 50 * 576  # a few sites tell the variants of a format apart
 
 
 @pytest.mark.parametrize("mpi", ["2.1.1.1", "1.1.1.2"])

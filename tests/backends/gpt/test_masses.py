@@ -83,7 +83,7 @@ def test_multigrid(g, on, monkeypatch):
     new, old = (CASES["clover"](on, U, kappa) for kappa in (0.1302, 0.13))
 
     def near_null_vectors(operator, coarse):
-        basis = rng.cnormal([operator.vector_space[0].lattice() for _ in range(2)])
+        basis = rng.cnormal([operator.vector_space[0].lattice() for _ in range(5)])
         g.qcd.fermion.coarse.split_chiral(basis)
         g.block.map(coarse, basis).orthonormalize()
         return basis

@@ -87,7 +87,7 @@ def test_operators_of_any_kind_and_size(g, on, U):
 def test_single_precision(g, on):
     U = on.gauge_field()
     exact = pz.pade_z2(noises=10, inverter=solver(g, 1e-9))
-    rough, single = exact.modified(inverter=solver(g, 1e-5)), g.convert(U, g.single)
+    rough, single = exact.modified(inverter=solver(g, 1e-6)), g.convert(U, g.single)
     one = exact.ratio(mobius(g, U, mass=0.09), mobius(g, U, mass=0.1))
     other = rough.ratio(mobius(g, single, mass=0.09), mobius(g, single, mass=0.1))
     assert abs(one.value - other.value) < other.bias < other.error / 3

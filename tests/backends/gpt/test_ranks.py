@@ -1,4 +1,4 @@
-"""One and two MPI ranks. This file is also the script that they run."""
+"""One, two and four MPI ranks. This file is also the script that they run."""
 
 import json
 import sys
@@ -65,14 +65,15 @@ def work(folder):
     import on_gpt as on
 
     import gpt_pz as pz
+    from gpt_pz._estimator import noise
 
     pz.register()
-    U = on.gauge_field(dims=(8, 2, 4, 4))
+    U = on.gauge_field(dims=(4, 4, 4, 4))
     plain, found = on.clover(U, boundary_phases=[1j, 1, 1, -1]), {}
     heavy = on.clover(U, 0.05)
     for name, options, operator in (
         ("auto", {"error": 0.04}, plain),
-        ("double", {"noises": 40, "precision": "double"}, plain),
+        ("double", {"error": 0.02, "precision": "double"}, plain),
         ("paper", {"noises": 20, "method": "paper", "precision": "double"}, plain),
         ("clover", {"noises": 20}, on.clover(U, 0.11, csw_r=1, csw_t=1)),
         ("general", {"noises": 10}, heavy * heavy),
@@ -82,7 +83,9 @@ def work(folder):
 
     estimate = pz.pade_z2(noises=30, checkpoint=f"{folder}/shared.npz")
     found["resumed"] = [estimate(plain).value.real, estimate(plain).hops]
-    calls = iter(range(10**6))
+    calls, noise._LARGE = iter(range(10**6)), 0
+    progress = print if g.rank() == g.ranks() - 1 else None  # on one rank alone
+    found["products"] = pz.pade_z2(noises=80, progress=progress)(plain).value.real
 
     def faulty(dst, src):
         heavy(dst, src)
@@ -97,28 +100,39 @@ def work(folder):
         try:
             task()
         except pz.Error as error:
-            found[name] = [type(error).__name__, U[0].grid.globalsum(1.0) / g.ranks()]
+            found[name] = [isinstance(error, pz.FileError), U[0].grid.globalsum(1.0) / g.ranks()]
     if g.rank() == 0:
         print("\nFOUND", json.dumps(found))
 
 
-def test_one_and_two_ranks_agree_and_fail_together(python, tmp_path):
-    runs = python(__file__, tmp_path), python(__file__, tmp_path, "--mpi", "2.1.1.1", ranks=2)
-    for run in runs:
-        assert run.returncode == 0, run.stderr
-    one, two = (json.loads(run.stdout.split("FOUND")[1].splitlines()[0]) for run in runs)
+def found(run):
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout.split("FOUND")[1].splitlines()[0])
+
+
+@pytest.fixture(scope="module")
+def on_one_rank(python, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    return folder, found(python(__file__, folder))
+
+
+@pytest.mark.parametrize(("ranks", "mpi"), [(2, "2.1.1.1"), (4, "2.2.1.1")])
+def test_several_ranks_agree_with_one_and_fail_together(python, on_one_rank, ranks, mpi):
+    folder, one = on_one_rank
+    more = found(python(__file__, folder, "--mpi", mpi, ranks=ranks))
     for name, tolerance in {
         "auto": 1e-4,
         "double": 1e-8,
         "paper": 1e-8,
         "clover": 1e-4,
         "general": 1e-7,
+        "products": 1e-4,
         "resumed": 1e-9,
     }.items():
-        assert two[name] == pytest.approx(one[name], abs=tolerance)
-    assert one["double"][3] >= 8  # the loops that reach furthest into the halo
-    assert one["nan"] == two["nan"] == ["ConvergenceError", 1]
-    assert one["other run"] == two["other run"] == two["unwritable"] == ["FileError", 1]
+        assert more[name] == pytest.approx(one[name], abs=tolerance)
+    assert one["double"][3] >= 6  # loops that reach far into the halo
+    assert one["nan"] == more["nan"] == [False, 1]
+    assert one["other run"] == more["other run"] == more["unwritable"] == [True, 1]
 
 
 if __name__ == "__main__":

@@ -154,7 +154,11 @@ def test_a_ratio_of_fields_from_gpts_own_reader(g, on, tmp_path):
 
 def test_refusals(on):
     estimate = pz.pade_z2(noises=10)
-    for factor, cause in ((np.nan, "not finite"), (1.01, "not unitary"), (1j, "det U")):
+    for factor, cause in (
+        (np.nan, "not finite"),
+        (1.01, "not unitary"),
+        (1j, "determinant is not 1"),
+    ):
         U = on.gauge_field()
         U[2][1, 0, 3, 2] = U[2][1, 0, 3, 2] * factor
         with pytest.raises(pz.InputError, match=cause):

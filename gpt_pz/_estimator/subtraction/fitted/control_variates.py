@@ -7,7 +7,7 @@ import numpy as np
 from ...._backends.protocol import Field, Form, Matrix
 from ...._errors import InputError, LimitError
 from ...family import Family
-from ...options import FEWEST_NOISES, Options
+from ...options import FEWEST_NOISES, Options, hop_limit
 from ...powers import local_moments
 from ...traces import routes
 
@@ -70,7 +70,7 @@ def _powers(families: Sequence[Family], options: Options) -> tuple[int, ...]:
     for power in options.powers:
         for family in families:
             routes.require_reachable(family.hopping, power)
-        if cost(power) > options.max_hops:
+        if cost(power) > hop_limit(options.max_hops, families[0].hopping.dims):
             raise LimitError(f"the trace of power {power} alone takes more than max_hops")
     return options.powers
 

@@ -26,13 +26,13 @@ class FitSampler(Sampler):
     ) -> dict[int, complex]:
         return routes.exact(self._logarithms[family].family, powers, precision)
 
-    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
-        local = []
-        for number, logarithm in enumerate(self._logarithms):
-            matrix = logarithm.family.matrix(accuracy.precision)
-            source = logarithm.noise.draw(matrix.fields, indices)
-            local.append(self._controls.local_moments(number, matrix, source))
-            del source
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        logarithm = self._logarithms[family]
+        matrix = logarithm.family.matrix(accuracy.precision)
+        source = logarithm.noise.draw(matrix.fields, indices)
+        local = self._controls.local_moments(family, matrix, source)
+        del source
         moments = require_finite(matrix.fields.total(np.array(local)))
-        solves = np.concatenate([log.sample(indices, accuracy) for log in self._logarithms], axis=1)
-        return Measurements(moments.transpose(2, 0, 1), solves.transpose(2, 0, 1))
+        return Measurements.of_family(moments, logarithm.sample(indices, accuracy))

@@ -90,27 +90,20 @@ class LogSampler(LevelSampler):
             traces = {power: trace - deficits[power - 1] for power, trace in traces.items()}
         return traces
 
-    def _moments(self, indices: range, depth: int, precision: Precision) -> np.ndarray:
-        local = []
-        for logarithm, basis in zip(self._logarithms, self._bases, strict=True):
-            matrix = logarithm.family.matrix(precision)
-            noises = logarithm.noise.batches(matrix.fields, indices)
-            local.append(np.hstack([basis.local_moments(matrix, eta, depth) for eta in noises]))
-        moments = require_finite(self._fields.total(np.array(local)))
-        return np.array([b.orthonormal(m) for b, m in zip(self._bases, moments, strict=True)])
+    def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        logarithm, basis = self._logarithms[family], self._bases[family]
+        matrix = logarithm.family.matrix(precision)
+        noises = logarithm.noise.batches(matrix.fields, indices)
+        local = np.hstack([basis.local_moments(matrix, eta, depth) for eta in noises])
+        return basis.orthonormal(require_finite(self._fields.total(local)))
 
-    def _solved(self, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
-        moments, solves = [], []
-        for logarithm, basis in zip(self._logarithms, self._bases, strict=True):
-            matrix = logarithm.family.matrix(accuracy.precision)
-            krylov = Krylov(matrix, logarithm.noise.draw(matrix.fields, indices))
-            require_finite(krylov.replay(basis.recurrence))
-            moments.append(basis.orthonormal(np.array(krylov.overlaps)))
-            # Arnoldi's iteration can carry on from its own recurrence.
-            begun = None if logarithm.pilot.sketch else krylov
-            del krylov
-            solves.append(logarithm.sample(indices, accuracy, begun))
-            del begun
-        return Measurements(
-            np.transpose(moments, (2, 0, 1)), np.concatenate(solves, 1).transpose(2, 0, 1)
-        )
+    def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+        logarithm, basis = self._logarithms[family], self._bases[family]
+        matrix = logarithm.family.matrix(accuracy.precision)
+        krylov = Krylov(matrix, logarithm.noise.draw(matrix.fields, indices))
+        require_finite(krylov.replay(basis.recurrence))
+        moments = basis.orthonormal(np.array(krylov.overlaps))
+        # Arnoldi's iteration can carry on from its own recurrence.
+        begun = None if logarithm.pilot.sketch else krylov
+        del krylov
+        return Measurements.of_family(moments, logarithm.sample(indices, accuracy, begun))

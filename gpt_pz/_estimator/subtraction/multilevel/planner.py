@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors.jackknife import standard_error
 from ...options import Goal
-from ..scheme import Data, Plan, Planner, Request
+from ..scheme import Data, Plan, Planner, Request, TraceWork
 from . import allocation
 from .expansion import Expansion
 from .statistics import PRIOR_NOISES, LevelStatistics, Tally
@@ -137,3 +137,18 @@ class LevelPlanner(Planner):
 
     def hops(self, request: Request) -> float:
         return self._expansion.hops(request)
+
+    def time(self, request: Request) -> float:
+        levels = request.depth + request.solved
+        return request.noises * self._expansion.costs(0)[:levels].sum()
+
+    def trace_work(self, data: Data) -> TraceWork:
+        known, wanted, expansion = len(data.traces[0]), len(data.powers), self._expansion
+        if wanted <= known:
+            return TraceWork()
+        hoppings = [family.hopping for family in expansion.problem.families]
+        powers, costs = range(known + 1, wanted + 1), expansion.trace_costs
+        if hoppings[0].links or hoppings[0].entries is not None:
+            return TraceWork(powers, 0.0, costs[wanted] - costs[known])
+        time = costs[wanted] - costs[wanted - 1]  # probing gives the lower powers on the way
+        return TraceWork(powers, time / (1 + hoppings[0].costs.dot), time)

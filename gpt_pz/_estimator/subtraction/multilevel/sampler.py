@@ -21,16 +21,19 @@ class LevelSampler(Sampler):
             return self._fields.batch
         return max(1, _BATCH_HOPS // request.depth)
 
-    def measure(self, request: Request, indices: range, accuracy: Accuracy) -> Measurements:
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
         if request.solved:
-            return self._solved(indices, request.depth, accuracy)
-        moments = self._moments(indices, request.depth, accuracy.precision)
-        return Measurements(moments.transpose(2, 0, 1), np.zeros((len(indices), 3, 0), complex))
+            return self._solved(family, indices, request.depth, accuracy)
+        return Measurements.of_family(
+            self._moments(family, indices, request.depth, accuracy.precision)
+        )
 
     @abstractmethod
-    def _moments(self, indices: range, depth: int, precision: Precision) -> np.ndarray:
-        """The moments 0 to `depth` as [family, n, noise], with one global sum."""
+    def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        """The moments 0 to `depth` as [n, noise], with one global sum."""
 
     @abstractmethod
-    def _solved(self, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+    def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
         """All the moments, and the full solves."""

@@ -1,0 +1,57 @@
+"""Grid's fermion operators on one gauge field, of which only a few hold memory at a time.
+
+GPT never frees an operator. It keeps a suspended one for the next that is made with the same
+parameters but for the links and the mass. So memory is bounded only if ours are suspended in time.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+from weakref import finalize
+
+from ..protocol import HELD, Precision
+from .fields import PRECISIONS, g
+
+Kernel = Callable[[], Any]
+"""It gives one of GPT's operators, always the same, ready to be applied."""
+
+
+def _release(operators: dict[Any, Any]) -> None:
+    for operator in operators.values():
+        operator.suspend()
+        vars(operator).clear()  # it refers to itself, and would keep its links until a collection
+
+
+class Kernels:
+    def __init__(self, name: str, links: Sequence[Any], params: dict, factor: float = 1) -> None:
+        """The operators of this name on `factor` times the links, which are in double precision."""
+        self._make, self._params = getattr(g.qcd.fermion, name), params
+        self._source, self._factor = links, factor
+        self._links: dict[Precision, list] = {Precision.DOUBLE: list(links)} if factor == 1 else {}
+        self._operators: dict[tuple[float, Precision], Any] = {}
+        self._awake: dict[Precision, list] = {precision: [] for precision in Precision}
+        finalize(self, _release, self._operators).atexit = False
+
+    def new(self, mass: float, precision: Precision) -> Any:
+        """An operator that is the caller's own."""
+        if precision not in self._links:
+            scaled = (g(self._factor * link) for link in self._source)
+            self._links[precision] = [g.convert(link, PRECISIONS[precision]) for link in scaled]
+        return self._make(self._links[precision], self._params | {"mass": mass})
+
+    def ready(self, mass: float, precision: Precision, held: int = HELD) -> Any:
+        """The operator at this mass. If it has to be woken, at most `held` are awake afterwards."""
+        operator = self._operators.get((mass, precision))
+        if operator is None or operator.interface.obj is None:
+            awake = self._awake[precision]
+            while len(awake) >= held:
+                awake.pop().suspend()  # the masses come round in order, so the last is needed last
+            if operator is None:
+                operator = self._operators[mass, precision] = self.new(mass, precision)
+            else:  # its own `update` would import the links twice
+                operator.interface.setup(*operator.interface.setup_arguments)
+            awake.append(operator)
+        return operator
+
+    def at(self, mass: float, precision: Precision) -> Kernel:
+        return partial(self.ready, mass, precision)

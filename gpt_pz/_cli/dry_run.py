@@ -1,0 +1,49 @@
+"""`--dry-run`: what the runs of a command would take. No file is written."""
+
+import math
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from typing import Any
+
+from .._estimator.run.forecast import Forecast
+from .._estimator.run.loop import duration
+from .._estimator.run.meter import Foreseen
+from .._version import __version__
+from . import console, processes
+from .progress import Progress
+
+
+def plan(
+    args: Namespace, about: dict[str, Any], progress: Progress, run: Callable[[], object]
+) -> Forecast:
+    """Print the forecast of a run on this `progress`. `about` has its files and its kappa."""
+    progress.dry = True
+    try:
+        run()
+    except Foreseen as end:
+        found = end.forecast
+    if args.json:
+        figures = {"hops": round(found.hops), "seconds": found.seconds}
+        figures["megabytes_per_rank"] = round(found.bytes / 1e6)
+        rest = {"backend": args.backend, "seed": args.seed, "version": __version__}
+        console.say_json({**about, "dry_run": True, "route": found.route, **figures, **rest})
+    else:
+        files = " / ".join(value for key, value in about.items() if key != "kappa")
+        files += f"  kappa {about['kappa']}" if about["kappa"] else ""
+        console.say(
+            f"{files}  would take about {found.hops:.0f} hops, {duration(found.seconds)} and "
+            f"{found.bytes / 1e6:.0f} MB per rank  by {found.route}"
+        )
+    if found.hops > found.limit:
+        console.note(f"warning: that is over the limit of {found.limit:.1e} hops; raise --max-hops")
+    return found
+
+
+def total(args: Namespace, forecasts: Collection[Forecast]) -> None:
+    """Print the time of several runs, on as many sub-grids as there are."""
+    if len(forecasts) > 1 and not args.json:
+        split = getattr(args, "mpi_split", None)
+        lanes = processes.ranks().count // math.prod(split) if split else 1
+        seconds = [forecast.seconds for forecast in forecasts]
+        longest = max(sum(seconds[lane::lanes]) for lane in range(lanes))
+        console.say(f"all {len(seconds)} runs would take about {duration(longest)}")

@@ -1,0 +1,50 @@
+"""Where the text of GPT and Grid goes. They print all of it to stdout, their errors too."""
+
+import atexit
+import ctypes
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_KEEPER = "import sys; sys.stderr.buffer.write(sys.stdin.buffer.read())"
+
+
+@contextmanager
+def _shown_on_failure() -> Iterator[None]:
+    """Hold stdout back in another process, which prints it only if this one fails or dies."""
+    with subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _KEEPER],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        start_new_session=True,  # a launcher kills the whole group of a rank that has failed
+    ) as keeper:
+        assert keeper.stdin
+        os.dup2(keeper.stdin.fileno(), 1)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            os.dup2(2, 1)
+        keeper.kill()
+
+
+@contextmanager
+def to_stderr(log: bool) -> Iterator[None]:
+    """For the import of GPT. Without `log`, only what Grid prints after its start is shown."""
+    with suppress(OSError, ValueError, AttributeError):  # an abort would lose what C has buffered
+        c = ctypes.CDLL(None)
+        c.setvbuf(ctypes.c_void_p.in_dll(c, "stdout"), None, 1, ctypes.c_size_t(0))
+    if log:
+        os.dup2(2, 1)
+        yield
+        return
+    with _shown_on_failure():
+        yield
+    from .._backends.gpt.ranks import linked
+
+    sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    atexit.register(os.dup2, os.open(os.devnull, os.O_WRONLY), 1)  # GPT's farewell
+    with suppress(OSError, AttributeError):  # Grid silences all ranks but the first
+        linked()["_ZN4Grid20Grid_unquiesce_nodesEv"]()

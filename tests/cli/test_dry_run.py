@@ -1,0 +1,51 @@
+"""`--dry-run`. Its seconds are compared with real runs in the benchmark, and here only its hops."""
+
+from pathlib import Path
+
+import pytest
+
+from gpt_pz._estimator.options import hop_limit
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "logdet a.nersc --kappa 0.11 0.12 --error 0.01",
+        "logdet a.nersc --kappa 0.1 --csw 1 --error 0.01",
+        "logdet a.nersc --kappa 0.1 --method paper --noises 200",
+        "ratio a.nersc b.nersc --kappa 0.1 --noises 500",
+        "reweight a.nersc --kappa 0.1 --csw 1 --to 0.105 --flavours 2 --error 0.01",
+        "reweight a.nersc --kappa 0.1 --twisted-mass 0.1 --error 0.003",
+    ],
+)
+def test_it_foresees_the_route_and_the_hops(command, line):
+    plan, real = command(f"{line} --dry-run --json").record, command(f"{line} --json").records[0]
+    assert plan["route"] == real["route"] and plan["dry_run"]
+    assert 1 / 2 < plan["hops"] / real["hops"] < 2
+    assert plan["seconds"] > 0 and plan["megabytes_per_rank"] > 10
+
+
+def test_it_writes_nothing_and_adds_up_its_files(command):
+    before = sorted(Path().iterdir())
+    for line in ("logdet --samples s.npy", "reweight --to 0.101 --flavours 2 --csv w.csv"):
+        outcome = command(f"{line} a.nersc b.nersc --kappa 0.1 --checkpoint c --dry-run")
+        first, second, total = outcome.out.splitlines()
+        assert first.startswith("a.nersc") and "MB per rank  by levels" in second
+        assert total.startswith("all 2 runs") and outcome.status == 0
+    assert sorted(Path().iterdir()) == before
+
+
+def test_a_goal_beyond_the_limit_is_foreseen_and_not_refused(command):
+    outcome = command("logdet a.nersc --kappa 0.1 --error 1e-7 --dry-run --json")
+    assert outcome.record["hops"] > 1e7 and "--max-hops" in outcome.err
+
+
+@pytest.mark.parametrize("flags", ["--method exact", "--error 1e-13"])
+def test_a_factorisation(command, flags):
+    assert command(f"logdet h.mtx {flags} --dry-run --json").record["route"] == "exact sparse LU"
+
+
+def test_the_default_limit_allows_a_weight_on_a_large_lattice():
+    """The hops grow as volume / error², from 1700 on 16⁴ at 0.1."""
+    assert hop_limit(None, (64, 64, 64, 128)) > 1700 * 512 * 10**2
+    assert hop_limit(None, (4, 4, 4, 4)) == 1e7 and hop_limit(5, (64,) * 4) == 5

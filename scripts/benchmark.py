@@ -14,7 +14,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from benchmarks.inputs import Inputs, execute
+from benchmarks.inputs import Inputs, command_seconds, execute
 
 HEAVY = "b56_k150.0"
 """The field with the paper's parameters."""
@@ -25,11 +25,28 @@ WEIGHTS = [
     (HEAVY, 0.0, [0.150, 0.1505], 0.05),
 ]
 """The field, csw, the two κ and the relative error of each one-flavour weight."""
+PLANS = [
+    ("gpt", 0.15, 0, 0.15),
+    ("gpt", 0.15, 0, 0.05),
+    ("gpt", 0.154, 0, 0.15),
+    ("gpt", 0.16, 0, 0.3),
+    ("gpt", 0.162, 0, 0.3),
+    ("gpt", 0.135, 1, 0.3),
+    ("numpy", 0.15, 0, 0.15),
+]
+"""The backend, κ, csw and error of each log det on the heavy field whose dry run is checked."""
 Rows = Iterator[tuple[str, str]]
 
 
 def cost(run: dict) -> float:
     return run["error"] ** 2 * run["seconds"]
+
+
+def _foreseen(plan: dict, run: dict) -> str:
+    return (
+        f"time {plan['seconds'] / run['seconds']:.2f}, hops {plan['hops'] / run['hops']:.2f}, "
+        f"memory {plan['bytes'] / 2**20 / run['peak']:.2f}; {run['seconds']:.3g} s"
+    )
 
 
 class Benchmark:
@@ -228,6 +245,60 @@ class Benchmark:
             "Global sums per noise in that run, set-up included",
             (f"{two['sums'] / two['noises']:.2f}, or one for {two['hops'] / two['sums']:.0f} hops"),
         )
+
+    def host(self) -> Rows:
+        job: dict = {"file": self._inputs.field("b60_16"), "options": {"error": 0.15}}
+        plan, run = self._ours(**job, dry=True), self._ours(**job, host=True)
+        seconds, noise = run["seconds"], run["hash"] + run["write"]
+        yield (
+            "Serial host work, b60_16, κ = 0.15, error 0.15: share of the run",
+            f"{1 - run['threaded'] / seconds:.2%} in all, {noise / seconds:.2%} "
+            f"for noise; {seconds:.0f} s, {run['hops']} hops, {run['noises']} noises",
+        )
+        yield "Its dry run / the real one", _foreseen(plan, run)
+
+    def memory(self) -> Rows:
+        job: dict = {"file": self._inputs.field("b60_16"), "csw": 1.769, "options": {"noises": 10}}
+        two, twelve = (
+            self._ours(**job, kappas=[0.1 + 0.001 * i for i in range(n)])["peak"] for n in (2, 12)
+        )
+        yield (
+            "Clover scan, b60_16: peak memory for twelve κ / for two",
+            f"{twelve / two:.2f}; {twelve:.0f} and {two:.0f} MB",
+        )
+
+    def sub_grids(self) -> Rows:
+        files, ratios = [self._inputs.field(HEAVY)] * 8, []
+        for _ in self._seeds:
+            line = ["logdet", *files, "--kappa", "0.15", "--backend", "gpt"]
+            one = command_seconds(line, ranks=1)
+            ratios.append(one / command_seconds([*line, "--mpi_split", "1.1.1.1"], ranks=2))
+        yield (
+            "Eight files of 8³×12 on two sub-grids / on one rank, a thread each: speed",
+            f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}); {one:.0f} s on one",
+        )
+
+    def plans(self) -> Rows:
+        jobs: dict[str, dict] = {
+            f"weight, {name}, κ = {kappas[0]}, error {error}": {
+                **{"file": self._inputs.field(name), "csw": csw, "kappas": kappas, "weight": True},
+                "options": {"error": error},
+            }
+            for name, csw, kappas, error in WEIGHTS
+        }
+        for backend, kappa, csw, error in PLANS:
+            job: dict = {
+                "backend": backend,
+                "kappas": [kappa],
+                "csw": csw,
+                "options": {"error": error},
+            }
+            jobs[f"log det, {backend}, κ = {kappa}, csw = {csw}, error {error}"] = job
+        for label, job in jobs.items():
+            for seed in self._seeds:
+                job["options"]["seed"] = seed
+                plan, run = self._ours(**job, dry=True), self._ours(**job)
+                yield f"Dry run / real run: {label}, seed {seed}", _foreseen(plan, run)
 
     def accuracy(self) -> Rows:
         for seed, (name, exact) in enumerate(self._inputs.exact().items()):

@@ -137,6 +137,10 @@ class Fields(ABC):
     def dots(self, pairs: Sequence[tuple[Field, Field]]) -> np.ndarray:
         """a† b for each pair, summed in double precision over this process's sites only."""
 
+    def dot(self, left: Field, right: Field) -> Any:
+        """`dots` for one pair, as any sequence. It follows most hops, so it must cost little."""
+        return self.dots([(left, right)])[0]
+
     def total(self, local: np.ndarray) -> np.ndarray:
         """The sum of an array of doubles over all processes."""
         return local

@@ -5,7 +5,6 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from .._estimator.api import pade_z2
 from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
-from .._estimator.run.forecast import Forecast
+from .._estimator.run.meter import Forecast
 from .._version import __version__
 from . import arguments, console, dry_run, operators, outputs, plots
 from .progress import Progress
@@ -124,7 +123,11 @@ def plan(
 ) -> Forecast:
     """The dry run of `measure`."""
     about = dict(zip(("file", "file2"), files, strict=False))
-    run = partial(measure, args, files, makers, kappas, progress, None)
+
+    def run() -> None:
+        if stop := measure(args, files, makers, kappas, progress, None)[1]:
+            raise stop
+
     return dry_run.plan(
         args, about | {"kappa": kappas[0] if len(kappas) == 1 else kappas}, progress, run
     )

@@ -20,7 +20,7 @@ PRODUCTS = "z2 products"
 """A kind that is "z2", but is made as a `_Walk` where the fields are large and can do that."""
 _LARGE = SLOTS * 2**13
 """The dimension from which they count as large."""
-_MASKS = 6
+_MASKS, _ONE = 6, np.ones((1, 1), complex)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DIGITS = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("<u4")[:, 0]
 """The four base-4 digits of each byte, each in a byte of its own."""
@@ -98,7 +98,9 @@ class _Walk:
             for _ in range((power - self._powers[k]) % 4):
                 self._field = self._fields.product(self._field, self._mask(k))
             self._powers[k] = power
-        return self._fields.combination((1, self._field))
+        copy = self._fields.new(1)
+        self._fields.combine(copy, _ONE, [self._field])
+        return copy
 
 
 _walks: WeakValueDictionary[Hashable, _Walk] = WeakValueDictionary()

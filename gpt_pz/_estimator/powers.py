@@ -56,5 +56,6 @@ def local_moments(
         if power == 1 and free_square:
             moments += [*fields.dots([(source, vector), (source, source)])[::-1]]
         elif power in powers:
-            moments.append(scale * fields.dots([(left, vector)])[0])
-    return moments
+            moment = fields.dot(left, vector)
+            moments.append(moment if scale == 1 else np.multiply(scale, moment))
+    return list(np.array(moments))

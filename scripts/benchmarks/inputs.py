@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,9 @@ _QUENCHED = {
 """The lattice and the β of the field that is made in place of each file."""
 
 
-def execute(name: str, *arguments: Any, ranks: int = 1, threads: int | None = None) -> dict:
-    """Run a module of this folder in a process of its own, and give the JSON that it prints."""
-    command = [sys.executable, "-m", f"benchmarks.{name}", *map(str, arguments)]
-    if ranks > 1:
-        command = ["mpirun", "-n", str(ranks), *command, "--mpi", f"{ranks}.1.1.1"]
+def _run(words: list[str], ranks: int, threads: int | None) -> str:
+    command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", *words]
+    command += ["--mpi", f"{ranks}.1.1.1"] * (ranks > 1)
     scripts = Path(__file__).resolve().parent.parent
     paths = [str(scripts), str(scripts.parent), os.environ.get("PYTHONPATH")]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
@@ -28,7 +27,20 @@ def execute(name: str, *arguments: Any, ranks: int = 1, threads: int | None = No
     run = subprocess.run(command, capture_output=True, text=True, env=environment)
     if run.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{run.stderr}")
-    return json.loads(next(line for line in run.stdout.splitlines() if line.startswith("{")))
+    return run.stdout
+
+
+def execute(name: str, *arguments: Any, ranks: int = 1, threads: int | None = None) -> dict:
+    """Run a module of this folder in a process of its own, and give the JSON that it prints."""
+    lines = _run([f"benchmarks.{name}", *map(str, arguments)], ranks, threads).splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
+
+
+def command_seconds(words: list[str], ranks: int) -> float:
+    """The whole time of a `gpt-pz` command, with one thread on each rank."""
+    began = time.perf_counter()
+    _run(["gpt_pz", *words], ranks, threads=1)
+    return time.perf_counter() - began
 
 
 class Inputs:

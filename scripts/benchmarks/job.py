@@ -8,7 +8,7 @@ import resource
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +18,15 @@ import scipy.sparse as sparse
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.gpt.importing import import_gpt
+from gpt_pz._estimator import noise
+from gpt_pz._estimator.run.meter import Foreseen, Meter
 from gpt_pz._su3 import random_links
+
+THREADED = (
+    *("apply_fermion_operator", "lattice_inner_product_norm2", "lattice_rank_inner_product"),
+    *("linear_combination", "binary", "eval", "convert", "copy", "stencil_matrix_execute"),
+)
+"""The calls of cgpt that run on all threads, or on the device."""
 
 
 @dataclass
@@ -40,6 +48,10 @@ class Job:
     """Gauge-transformed unit links in single precision, in place of the file's."""
     watch: bool = False
     """Time the hopping kernel, and count global sums and fermion vectors."""
+    host: bool = False
+    """Time all of Grid's work that is threaded, and the serial work on sites."""
+    dry: bool = False
+    """Give only the forecast of `--dry-run`."""
 
 
 def fields(job: Job) -> list[np.ndarray]:
@@ -58,31 +70,65 @@ def fields(job: Job) -> list[np.ndarray]:
     return [U, pz.load(job.other)] if job.other else [U]
 
 
+class Dry(Meter):
+    dry = True
+
+    def show(self, fraction: float | None) -> None:
+        pass
+
+
+def timed(owner: Any, names: Iterable[str], seen: dict[str, float], key: str) -> None:
+    """Add the time that is spent in these functions to seen[key]."""
+
+    def wrap(function: Callable, clock: Callable[[], float] = time.perf_counter) -> Callable:
+        def watched(*args: Any) -> Any:
+            began = clock()
+            result = function(*args)
+            seen[key] += clock() - began
+            return result
+
+        return watched
+
+    seen[key] = 0.0
+    for name in names:
+        setattr(owner, name, wrap(getattr(owner, name)))
+
+
+def watch_host() -> dict[str, float]:
+    """All that is not "threaded" is serial. Of that, "hash" and "write" make noise."""
+    from gpt_pz._backends.gpt.fields import Fermions, cgpt
+
+    seen: dict[str, float] = {}
+    timed(cgpt, THREADED, seen, "threaded")
+    timed(noise, ["_hash"], seen, "hash")
+    timed(Fermions, ["write"], seen, "write")
+    return seen
+
+
 def watch(g: Any) -> dict[str, float]:
     seen: dict[str, float] = defaultdict(int)
     cgpt, book = sys.modules["cgpt"], g.get_mem_book()
     before = set(book)
 
-    def wrap(name: str, note: Callable[[float], None]) -> None:
+    def wrap(name: str, note: Callable[[], None]) -> None:
         function = getattr(cgpt, name)
 
         def watched(*args: Any) -> Any:
-            began = time.perf_counter()
             result = function(*args)
-            note(time.perf_counter() - began)
+            note()
             return result
 
         setattr(cgpt, name, watched)
 
-    def count_vectors(_: float) -> None:
+    def count_vectors() -> None:
         held = sum(key not in before and entry[1].shape == (4, 3) for key, entry in book.items())
         seen["vectors"] = max(seen["vectors"], held + 1)  # the new one is not in the book yet
 
-    wrap("apply_fermion_operator", lambda seconds: seen.update(kernel=seen["kernel"] + seconds))
-    wrap("stencil_matrix_execute", lambda seconds: seen.update(stencil=seen["stencil"] + seconds))
+    timed(cgpt, ["apply_fermion_operator"], seen, "kernel")
+    timed(cgpt, ["stencil_matrix_execute"], seen, "stencil")
     wrap("create_lattice", count_vectors)
     for name in ("grid_globalsum", "lattice_inner_product_norm2"):
-        wrap(name, lambda _: seen.update(sums=seen["sums"] + 1))
+        wrap(name, lambda: seen.update(sums=seen["sums"] + 1))
     return seen
 
 
@@ -96,11 +142,15 @@ def pade_z2(job: Job) -> dict:
         g = import_gpt()
         links = [gpt_load.links_from_array(U) for U in fields(job)]
         links = [g.convert(U, g.single) for U in links] if job.free else links
-        seen, make = watch(g) if job.watch else seen, gpt_wilson.wilson
+        seen = watch(g) if job.watch else watch_host() if job.host else seen
+        make = gpt_wilson.wilson
     else:
         links, make = fields(job), pz.wilson  # type: ignore[assignment]
     memory = resident(reset=True)
-    began, estimate = time.perf_counter(), pz.pade_z2(**job.options)
+    began, estimate = (
+        time.perf_counter(),
+        pz.pade_z2(**job.options, progress=Dry() if job.dry else None),
+    )
     operators = [make(U, kappa, csw=job.csw) for U in links]
     if job.weight or job.twisted_mass:
         if job.twisted_mass:
@@ -169,4 +219,8 @@ def imate(job: Job) -> dict:
 
 if __name__ == "__main__":
     job = Job(**json.loads(sys.argv[1]))
-    print("\n" + json.dumps(imate(job) if job.backend == "imate" else pade_z2(job)) + "\n")
+    try:
+        found = imate(job) if job.backend == "imate" else pade_z2(job)
+    except Foreseen as end:
+        found = end.forecast._asdict()
+    print("\n" + json.dumps(found | {"peak": resident(reset=False)}) + "\n")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import links, wilson
+from dense import links, twisted_log, wilson
 from gauge_writers import write_nersc
 
 import gpt_pz as pz
@@ -16,13 +16,17 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 DIMS = (2, 2, 4, 4)
 
 
+def printed(run):
+    assert run.returncode == 0, run.stderr
+    return json.loads(re.search("^{.*", run.stdout, re.MULTILINE)[0])
+
+
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("gpt", marks=pytest.mark.gpt)])
 def test_a_job(python, tmp_path, backend):
     write_nersc(tmp_path / "conf", links(DIMS))
     job = {"file": str(tmp_path / "conf"), "kappas": [0.13], "backend": backend, "watch": True}
     run = python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"noises": 400}}))
-    assert run.returncode == 0, run.stderr
-    [found] = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
+    found = printed(run)
     assert abs(found["values"][0] - wilson(dims=DIMS)[1].real) < 4 * found["error"] < 0.1
     if backend == "gpt":
         assert found["vectors"] <= 8
@@ -38,8 +42,7 @@ def test_global_sums_are_batched_over_noises(python, tmp_path):
         run = python(
             SCRIPTS / "benchmarks" / "job.py", json.dumps(job), "--mpi", "2.1.1.1", ranks=2
         )
-        assert run.returncode == 0, run.stderr
-        counts.append(json.loads(next(x for x in run.stdout.splitlines() if x[:1] == "{"))["sums"])
+        counts.append(printed(run)["sums"])
     assert counts[1] - counts[0] < 0.3 * 500
 
 
@@ -57,8 +60,7 @@ def test_it_runs_from_a_bare_checkout_on_fields_of_its_own(python, tmp_path):
 def test_the_baseline_for_log_det_estimates_it(python, tmp_path):
     write_nersc(tmp_path / "conf", links(DIMS))
     run = python(SCRIPTS / "benchmarks" / "stock_gpt.py", tmp_path / "conf", "--kappa", 0.13)
-    assert run.returncode == 0, run.stderr
-    [found] = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
+    found = printed(run)
     error = found["sigma_unimproved"] / found["noises"] ** 0.5
     assert abs(found["mean_unimproved"] - wilson(dims=DIMS)[1].real) < 4 * error
     assert found["sigma"] < found["sigma_unimproved"] / 5
@@ -74,7 +76,7 @@ def test_our_weight_and_the_baselines_agree_with_the_dense_one(python, tmp_path)
         python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"error": 0.02}})),
         python(SCRIPTS / "benchmarks" / "stock_reweight.py", tmp_path / "conf", *flags),
     )
-    ours, stock = (json.loads(re.search("^{.*", run.stdout, re.MULTILINE)[0]) for run in runs)
+    ours, stock = map(printed, runs)
     old, new = (wilson(k, DIMS, csw=1.0)[1].real - 768 * np.log(2 * k) for k in kappas)
     assert abs(ours["log_weight"] - new + old) < 4 * ours["error"] < 0.081
     assert abs(stock["log_weight"] - new + old) < 4 * stock["sigma"] / stock["noises"] ** 0.5
@@ -84,3 +86,20 @@ def test_it_says_where_its_data_is_missing(python, tmp_path):
     run = python(SCRIPTS / "benchmark.py", "--data", tmp_path)
     assert run.returncode == 2
     assert "does not hold the gauge files" in run.stderr
+
+
+@pytest.mark.gpt
+def test_the_baseline_for_twisted_masses_agrees_with_the_dense_weight(python, tmp_path):
+    write_nersc(tmp_path / "conf", U := links((4, 2, 4, 4)))  # GPT's noise needs x / 2 even
+    flags = "--kappa", 0.13, "--mu", 0.3, "--csw", 1.0, "--noises", 100
+    stock = printed(python(SCRIPTS / "benchmarks" / "stock_twisted.py", tmp_path / "conf", *flags))
+    exact = twisted_log(U, 0.13, 0.3, "rwtm2_eo", csw=1.0)
+    assert abs(stock["log_weight"] - exact) < 4 * stock["sigma"] / 10 < abs(exact) / 5
+
+
+@pytest.mark.gpt
+def test_the_estimators_of_a_domain_wall_weight(python, tmp_path):
+    write_nersc(tmp_path / "conf", links(DIMS))
+    flags = "--mass", 0.1, "--to", 0.099, "--error", 0.02, "--Ls", 4, "--noises", 10
+    found = printed(python(SCRIPTS / "benchmarks" / "domain_wall.py", tmp_path / "conf", *flags))
+    assert found["ours"]["error"] < found["walls"]["sigma"] < found["whole"]["sigma"]

@@ -86,7 +86,8 @@ class LatticeFields(Fields):
         field[coordinates, self._plans] = np.ascontiguousarray(values)
 
     def combine(self, out: Any, coefficients: np.ndarray, fields: Sequence[Any]) -> None:
-        g.linear_combination(out, list(fields), coefficients.T)
+        row = np.ascontiguousarray(coefficients.T, complex)
+        cgpt.linear_combination([out], list(fields), row, len(fields))
 
     def converted(self, field: Any) -> Any:
         if field.grid.obj == self.grid.obj:
@@ -158,6 +159,11 @@ class Fermions(LatticeFields):
     def _product_and_square(self, left: Any, right: Any) -> tuple[complex, float]:
         # This follows every hop, and GPT's wrapper takes half as long again as the kernel.
         return cgpt.lattice_inner_product_norm2(left.v_obj[0], right.v_obj[0])
+
+    def dot(self, left: Any, right: Any) -> Any:
+        if self.grid.Nprocessors == 1:
+            return cgpt.lattice_inner_product_norm2(left.v_obj[0], right.v_obj[0])[:1]
+        return super().dot(left, right)
 
     def write(self, field: Any, source: Callable[[np.ndarray], None]) -> None:
         source(self.read(field))

@@ -17,7 +17,7 @@ from .matrix import BlackBox, inverse_of
 
 _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
 """One vector for each grid, however many operators there are on it."""
-_TURN = 300
+_TURN = 100
 """About the hops in which Grid imports the links again, and inverts the clover term."""
 
 
@@ -40,7 +40,7 @@ class _HoppingMatrix(Matrix):
     def __init__(
         self, kernel: Kernel, form: Form, factors: list, dagger: bool, is_open: bool
     ) -> None:
-        self._ready = kernel
+        self._wake, self._interface = kernel, kernel().interface
         self.fields = _fermions(kernel(), g.even if form is Form.EVEN_ODD else g.none, is_open)
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
@@ -51,11 +51,13 @@ class _HoppingMatrix(Matrix):
             self._between = _scratch.setdefault(self.fields.grid.obj, self.fields.new(1))
 
     def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
-        self._ready()
-        for left, call in zip(range(len(calls), 0, -1), calls, strict=True):
-            target = out if left % 2 else self._between
+        if self._interface.obj is None:
+            self._wake()
+        last = len(calls) % 2  # whether the next goes to `out`, so that the last one does
+        for call in calls:
+            target = out if last else self._between
             call(target, field)
-            field = target
+            field, last = target, not last
 
     def apply(self, out: Any, field: Any) -> None:
         self._chain(self._forward, out, field)

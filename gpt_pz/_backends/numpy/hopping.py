@@ -1,6 +1,6 @@
 """The Wilson hopping term on NumPy arrays."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -70,16 +70,18 @@ class Kernels:
 
 
 class _HoppingMatrix(Matrix):
-    def __init__(self, hopping: "WilsonHopping", precision: Precision) -> None:
-        self._kernels = hopping.kernels
-        self._parts = (1, 0) if hopping.form is Form.EVEN_ODD else (2,)
+    def __init__(
+        self, kernels: Kernels, form: Form, inverse: np.ndarray | None, precision: Precision
+    ) -> None:
+        self._kernels = kernels
+        self._parts = (1, 0) if form is Form.EVEN_ODD else (2,)
         sites = self._kernels.sites
         own = sites[self._parts[-1]]
         self.fields = ArrayFields(own, SLOTS * len(own), precision)
         self.rounding = precision.roundoff
         self._inverse = None
-        if hopping.inverse is not None:
-            inverse = hopping.inverse.astype(precision.dtype)
+        if inverse is not None:
+            inverse = inverse.astype(precision.dtype)
             self._inverse = {part: inverse[sites[part]] for part in self._parts}
             self.drift = self.rounding
         elif precision is Precision.SINGLE:
@@ -118,7 +120,7 @@ class WilsonHopping(Hopping):
         self.fastest = Precision.SINGLE
         small = 40 / kernels.sites[2].size  # NumPy's overhead per call, beside a hop of this size
         self.costs = Costs(noise=0.1, step=0.1, dot=0.04, product=0.12 + small, program=200 * small)
-        self._matrix = cache(lambda precision: _HoppingMatrix(self, precision))
+        self._matrix = cache(partial(_HoppingMatrix, kernels, form, inverse))
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         return self._matrix(precision)

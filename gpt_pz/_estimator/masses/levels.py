@@ -17,6 +17,8 @@ from ..subtraction.multilevel.sampler import LevelSampler
 from ..subtraction.scheme import Data, Measurements, Request
 from .sample import MassSample
 
+TRACE_FACTOR = 2
+"""Probing with Y† on each vector costs about this many times as much as for a power of A."""
 _START = 2.0
 """The hops that a noise pays for Y† η, with its divisions by the diagonal."""
 
@@ -45,8 +47,7 @@ class MassExpansion(Expansion):
         ]
         hoppings = [family.hopping for family in problem.families]
         super().__init__(problem, np.concatenate(series), all(h.real for h in hoppings))
-        # Probing with Y† on each vector costs about twice as much as for a power of A.
-        self.trace_costs = 2 * self._trace_costs(hoppings, self._depths.min())
+        self.trace_costs = TRACE_FACTOR * self._trace_costs(hoppings, self._depths.min())
 
     def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
         known = data.groups[0].moments[0, :, 0]

@@ -18,12 +18,11 @@ from ..options import Options, hop_limit
 from ..result import Interrupted, Result
 from ..subtraction.multilevel.allocation import FEWEST
 from ..subtraction.scheme import Data, Measurements, Request
-from ..traces import routes
 from . import setup
 from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
-from .forecast import Forecast, peak_bytes
+from .forecast import Pace, foresee, trial
 from .meter import Foreseen, Meter, is_dry
 from .question import Question
 from .rounds import Round, Rounds
@@ -72,8 +71,7 @@ class Run:
         self._later_hops = 0.0
         """About what the goal takes beyond the rounds that are scheduled."""
         self._limit = hop_limit(options.max_hops, self.setup.problem.families[0].hopping.dims)
-        self._paces: list[tuple[float, float]] = []
-        """For a dry run: the seconds of each stretch, and its time by the planner's model."""
+        self._pace = Pace(self.setup.scheme.planner)
         self._measured_hops = 0.0
         """The planner's measure of what has been measured since this run began or resumed."""
         self._rounds = rounds(self.setup.scheme, self.setup.problem, options)
@@ -92,7 +90,12 @@ class Run:
             if self._question.detour and plan.requests:
                 self._question.detour.planned(plan.hops)
             if is_dry(self.options):
-                raise Foreseen(self._forecast(plan))
+                first = len(state.jobs) == state.first_round and not self._rounds.fixed_goal
+                if first and plan.requests and (more := trial(plan, self.setup.scheme.planner)):
+                    self._schedule(more)
+                    continue
+                self._account()
+                raise Foreseen(foresee(self.setup, state, plan, self._pace, self._limit))
             if plan.requests:
                 self._require_affordable(plan.hops)
             self._refine(plan)
@@ -158,32 +161,8 @@ class Run:
                 state.record(job, Measurements.joined(parts))
             self._measured_hops += sum(map(planner.hops, requests))
             if is_dry(self.options):
-                self._paces.append((time.perf_counter() - began, sum(map(planner.time, requests))))
+                self._pace.add(requests, time.perf_counter() - began)
             self._pause()
-
-    def _forecast(self, plan: Round) -> Forecast:
-        """From the first round, and the plan that follows it."""
-        self._account()
-        planner, state, families = (
-            self.setup.scheme.planner,
-            self.state,
-            self.setup.problem.families,
-        )
-        requests = plan.requests or [Request(1, 1, True)]
-        work = plan.hops * sum(map(planner.time, requests)) / sum(map(planner.hops, requests))
-        # The first stretch pays for much that is made only once.
-        seconds, modelled = np.sum(self._paces[len(self._paces) > 1 :], axis=0)
-        traces = planner.trace_work(plan.data)
-        more = max(
-            routes.memory(f.hopping, traces.powers, state.accuracy.precision) for f in families
-        )
-        return Forecast(
-            self.setup.described(plan.data),
-            state.hops + plan.hops + traces.hops,
-            state.seconds + (work + traces.time) * seconds / modelled,
-            peak_bytes(self._question.ranks, more),
-            self._limit,
-        )
 
     def _refine(self, plan: Round) -> None:
         """Keep the bias far below the error to come, if need be by measuring noises again."""

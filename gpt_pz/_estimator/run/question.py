@@ -17,7 +17,7 @@ from ..options import Options
 from ..problem import Problem
 from ..quotient import quotient_problem
 from ..twisted.factors import Twist, twisted_problem
-from .forecast import Forecast, peak_bytes
+from .meter import Forecast, peak_bytes
 
 
 class Operators(NamedTuple):

@@ -71,6 +71,7 @@ class UntilGoal(Rounds):
         requests, error = self._planner.continuation(data, fraction or 1.0)
         if not fraction:
             return Round(data, [], error)
-        hops = sum(map(self._planner.hops, requests)) / min(fraction, 1)
+        whole = requests if fraction >= 1 else self._planner.outlook(data)
+        hops = sum(map(self._planner.hops, whole))
         scale = min(1, MOST_NOISES_AT_ONCE / sum(request.noises for request in requests))
         return Round(data, [r._replace(noises=r.noises * scale) for r in requests], error, hops)

@@ -45,6 +45,7 @@ class Polynomials:
         self._rows = rows if rows.imag.any() else rows.real
         self.recurrence = [row[max(0, WINDOW - 1 - n) :] for n, row in enumerate(self._rows)]
         """Φ_{n+1} = recurrence[n] · (..., Φ_{n-1}, Φ_n, A Φ_n)."""
+        self._columns = [row[:, None] for row in self.recurrence]
 
         table = [np.eye(_MOST_POWERS + 1)[0]]
         for row in self.recurrence[:_MOST_POWERS]:
@@ -84,9 +85,9 @@ class Polynomials:
         """Φ_n(A) η for n = 0 to depth. Later steps overwrite all but the first."""
         krylov = Krylov(matrix, source)
         yield source
-        for row in self.recurrence[:depth]:
+        for row in self._columns[:depth]:
             krylov.multiply()
-            krylov.push(np.repeat(row[:, None], krylov.width, axis=1))
+            krylov.push(row if krylov.width == 1 else np.repeat(row, krylov.width, axis=1))
             yield krylov.vectors[-1]
 
     def local_moments(
@@ -100,7 +101,7 @@ class Polynomials:
             powers = local_moments(matrix, source, range(depth + 1), self._sizes, left)
             return self._table[: depth + 1, : depth + 1] @ powers
         left, vectors = source if left is None else left, self.vectors(matrix, source, depth)
-        return np.array([matrix.fields.dots([(left, vector)])[0] for vector in vectors])
+        return np.array([matrix.fields.dot(left, vector) for vector in vectors])
 
     def is_stable(self, matrix: Matrix, noise: Noise) -> bool:
         """Whether the recurrence also holds another noise in check. Far outliers can prevent it."""

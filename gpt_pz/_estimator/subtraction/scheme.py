@@ -152,14 +152,6 @@ class Plan(NamedTuple):
     """The largest error that is expected once they are measured."""
 
 
-class TraceWork(NamedTuple):
-    """The exact traces that a plan counts on and that are not yet known."""
-
-    powers: Sequence[int] = ()
-    hops: float = 0.0
-    time: float = 0.0
-
-
 class Planner(ABC):
     """What to measure next, to reach the goal in the least time."""
 
@@ -179,6 +171,10 @@ class Planner(ABC):
     def continuation(self, data: Data, fraction: float) -> Plan:
         """What must be added to `data` to do this fraction of all the work that the goal needs."""
 
+    def outlook(self, data: Data) -> list[Request]:
+        """What the goal is likely to need beyond `data`, while those are few."""
+        return self.continuation(data, 1.0).requests
+
     @abstractmethod
     def fresh_start(self, data: Data) -> Plan:
         """What reaches the goal on its own, if `data` only tell how large the variances are."""
@@ -194,9 +190,6 @@ class Planner(ABC):
     def time(self, request: Request) -> float:
         """The same with all the other work of the request, in the time of a hop."""
         return self.hops(request)
-
-    def trace_work(self, data: Data) -> TraceWork:
-        return TraceWork()
 
 
 class Scheme(NamedTuple):

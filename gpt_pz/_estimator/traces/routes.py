@@ -1,6 +1,6 @@
 """Exact traces of the powers of A, each by the cheapest route that the operator offers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -78,6 +78,17 @@ def cost(hopping: Hopping, power: int) -> float:
         return 0.0
     by_loops = _loop_cost(hopping, _length(hopping, power))
     return min(by_loops, _probing_cost(hopping, power, by_loops))
+
+
+def work(hopping: Hopping, powers: Sequence[int]) -> tuple[float, float]:
+    """The hops of `exact` for these powers, and its whole time in hops."""
+    time = 0.0
+    for power in sorted(powers, reverse=True):
+        own = cost(hopping, power)
+        if own and hopping.dims and own != _loop_cost(hopping, _length(hopping, power)):
+            return own / (1 + hopping.costs.dot), time + own  # probing gives the lower powers too
+        time += max(0.0, own - hopping.costs.program)  # that is set high, to spare short runs
+    return 0.0, time
 
 
 def memory(hopping: Hopping, powers: Iterable[int], precision: Precision) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fields import gauge_transformed
 from gauge_writers import WRITERS, write_nersc
 
 import gpt_pz as pz
@@ -15,7 +16,7 @@ from gpt_pz._su3 import random_links
 
 pytestmark = pytest.mark.gpt
 DIMS = (4, 2, 4, 8)
-U = random_links(DIMS, 1, 0.5)
+U = gauge_transformed(random_links(DIMS, 1, 0.3), 2)
 
 
 def distance(g, links):

@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from dense import TWISTED, agrees, links
@@ -71,3 +74,23 @@ def test_the_stored_determinants_of_gpts_operators(gauge, exact, case):
     U = pz.load(gauge / stored["file"])
     M = pz.wilson(U, 0.13, params["boundary_phases"], params.get("csw_r", 0), params.get("mu", 0))
     agrees(pz.pade_z2(error=0.06)(M), complex(case["value"], case["phase"]), largest_error=0.06)
+
+
+@pytest.mark.parametrize("csw", [0, 1])
+def test_a_run_leaves_no_field_to_the_collector(csw):
+    def run():
+        M, estimate = pz.wilson(links((4, 4, 2, 2)), 0.1, csw=csw), pz.pade_z2(noises=10)
+        estimate.scan(M, [0.09, 0.1])
+        estimate.weights(M, [0.1, 0.101], [[1, -1]])
+        estimate.twisted_mass_weight(M, 0.1)
+
+    run()
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        run()
+        assert tracemalloc.get_traced_memory()[0] < 64 * 4000  # less than one hopping term
+    finally:
+        tracemalloc.stop()
+        gc.enable()

@@ -21,7 +21,7 @@ _IDR_STEP = 3
 """What a step of IDR costs in hops of the run's own, with its products and double precision."""
 
 
-def _whole(family: Family) -> Family:
+def whole(family: Family) -> Family:
     """The family before any deflation."""
     return family.hopping.whole if isinstance(family.hopping, ProjectedHopping) else family
 
@@ -44,7 +44,7 @@ class LogExpansion(Expansion):
         pairs = zip(sources, logarithms, strict=True)
         series = [source.logarithm(log.approximant, log.family.xs) for source, log in pairs]
         super().__init__(problem, np.concatenate(series), all(log.real for log in logarithms))
-        self.trace_costs = self._trace_costs([_whole(f).hopping for f in problem.families], length)
+        self.trace_costs = self._trace_costs([whole(f).hopping for f in problem.families], length)
         # Without a sketch, the solve carries on from the last level.
         self._solve = float(np.mean([log.pilot.hops for log in logarithms])) * self.orthonormal
 
@@ -84,7 +84,7 @@ class LogSampler(LevelSampler):
         self, family: int, powers: Sequence[int], precision: Precision
     ) -> dict[int, complex]:
         own = self._logarithms[family].family
-        traces = routes.exact(_whole(own), powers, precision)
+        traces = routes.exact(whole(own), powers, precision)
         if powers and isinstance(own.hopping, ProjectedHopping):
             deficits = own.hopping.trace_deficits(max(powers))
             traces = {power: trace - deficits[power - 1] for power, trace in traces.items()}

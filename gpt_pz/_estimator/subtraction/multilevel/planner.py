@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors.jackknife import standard_error
 from ...options import Goal
-from ..scheme import Data, Plan, Planner, Request, TraceWork
+from ..scheme import Data, Plan, Planner, Request
 from . import allocation
 from .expansion import Expansion
 from .statistics import PRIOR_NOISES, LevelStatistics, Tally
@@ -124,6 +124,12 @@ class LevelPlanner(Planner):
         counts = self._counts(variances, have, len(data.powers), fraction)
         return self._plan(variances, counts, have[-len(counts) :])
 
+    def outlook(self, data: Data) -> list[Request]:
+        # The error that is seen rests on the few deepest noises, and is more often low than high.
+        have, variances = self._variances(data)
+        counts = self._counts(variances, have, len(data.powers), 1.0)
+        return self._plan(variances, counts, have[-len(counts) :]).requests
+
     def fresh_start(self, data: Data) -> Plan:
         have, variances = self._matched_variances(data)
         least = np.full(len(have), allocation.FEWEST)
@@ -141,14 +147,3 @@ class LevelPlanner(Planner):
     def time(self, request: Request) -> float:
         levels = request.depth + request.solved
         return request.noises * self._expansion.costs(0)[:levels].sum()
-
-    def trace_work(self, data: Data) -> TraceWork:
-        known, wanted, expansion = len(data.traces[0]), len(data.powers), self._expansion
-        if wanted <= known:
-            return TraceWork()
-        hoppings = [family.hopping for family in expansion.problem.families]
-        powers, costs = range(known + 1, wanted + 1), expansion.trace_costs
-        if hoppings[0].links or hoppings[0].entries is not None:
-            return TraceWork(powers, 0.0, costs[wanted] - costs[known])
-        time = costs[wanted] - costs[wanted - 1]  # probing gives the lower powers on the way
-        return TraceWork(powers, time / (1 + hoppings[0].costs.dot), time)

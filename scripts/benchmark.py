@@ -249,11 +249,11 @@ class Benchmark:
     def host(self) -> Rows:
         job: dict = {"file": self._inputs.field("b60_16"), "options": {"error": 0.15}}
         plan, run = self._ours(**job, dry=True), self._ours(**job, host=True)
-        seconds, noise = run["seconds"], run["hash"] + run["write"]
+        seconds, serial = run["seconds"], run["serial"] + run["noise"] + run["sites"]
         yield (
             "Serial host work, b60_16, κ = 0.15, error 0.15: share of the run",
-            f"{1 - run['threaded'] / seconds:.2%} in all, {noise / seconds:.2%} "
-            f"for noise; {seconds:.0f} s, {run['hops']} hops, {run['noises']} noises",
+            f"{serial / seconds:.2%}, of which noise {run['noise'] / seconds:.2%}; with Python's own "
+            f"time {1 - run['threaded'] / seconds:.2%}; {seconds:.0f} s, {run['hops']} hops, {run['noises']} noises",
         )
         yield "Its dry run / the real one", _foreseen(plan, run)
 
@@ -268,13 +268,13 @@ class Benchmark:
         )
 
     def sub_grids(self) -> Rows:
-        files, ratios = [self._inputs.field(HEAVY)] * 8, []
+        files, ratios = [self._inputs.field(HEAVY)] * 12, []
         for _ in self._seeds:
             line = ["logdet", *files, "--kappa", "0.15", "--backend", "gpt"]
             one = command_seconds(line, ranks=1)
             ratios.append(one / command_seconds([*line, "--mpi_split", "1.1.1.1"], ranks=2))
         yield (
-            "Eight files of 8³×12 on two sub-grids / on one rank, a thread each: speed",
+            "Twelve files of 8³×12 on two sub-grids / on one rank, a thread each: speed",
             f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}); {one:.0f} s on one",
         )
 

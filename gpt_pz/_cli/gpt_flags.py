@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from .._errors import InputError
 
@@ -50,6 +51,13 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
         else:
             (theirs if word in _SWITCHES else ours).append(word)
     return ours, theirs
+
+
+def with_buffer(flags: Sequence[str], mpi_split: Sequence[int] | None) -> list[str]:
+    """Grid clears 1 GB for each rank's halos as it starts. A rank that holds a lattice has none."""
+    layouts = [value.split(".") for name, value in pairwise(flags) if name == "--mpi"]
+    whole = all(int(n) == 1 for layout in ([mpi_split] if mpi_split else layouts) for n in layout)
+    return [*flags, *["--shm", "32"] * (whole and "--shm" not in flags)]
 
 
 def want_log(flags: Sequence[str]) -> bool:

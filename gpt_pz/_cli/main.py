@@ -30,7 +30,7 @@ def _run(words: Sequence[str]) -> int:
     ours, theirs = gpt_flags.split(words)
     args = build_parser().parse_args(ours or ["--help"])
     if getattr(args, "backend", None) == "gpt":
-        processes.start_gpt(theirs)
+        processes.start_gpt(gpt_flags.with_buffer(theirs, getattr(args, "mpi_split", None)))
     elif not processes.is_root():
         return 0
     elif theirs or launcher.has_company():

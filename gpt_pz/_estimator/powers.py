@@ -41,7 +41,7 @@ def local_moments(
     powers: Collection[int],
     sizes: np.ndarray | None = None,
     left: Field = None,
-) -> list[np.ndarray]:
+) -> np.ndarray:
     """η† Aⁿ η for each n in `powers`, lowest first, summed over this process's sites only.
 
     A field `left` takes the place of the first η. For `sizes`, see `images`.
@@ -58,4 +58,4 @@ def local_moments(
         elif power in powers:
             moment = fields.dot(left, vector)
             moments.append(moment if scale == 1 else np.multiply(scale, moment))
-    return list(np.array(moments))
+    return np.array(moments)

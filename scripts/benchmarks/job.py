@@ -95,13 +95,16 @@ def timed(owner: Any, names: Iterable[str], seen: dict[str, float], key: str) ->
 
 
 def watch_host() -> dict[str, float]:
-    """All that is not "threaded" is serial. Of that, "hash" and "write" make noise."""
-    from gpt_pz._backends.gpt.fields import Fermions, cgpt
+    """The seconds in Grid's calls, "threaded" and "serial", and in NumPy's work on each site."""
+    from gpt_pz._backends.gpt import fields, halo, links
 
-    seen: dict[str, float] = {}
+    cgpt, seen = fields.cgpt, dict[str, float]()
+    others = [n for n, call in vars(cgpt).items() if callable(call) and n not in THREADED]
     timed(cgpt, THREADED, seen, "threaded")
-    timed(noise, ["_hash"], seen, "hash")
-    timed(Fermions, ["write"], seen, "write")
+    timed(cgpt, others, seen, "serial")
+    timed(noise, ["_hash", "_z2"], seen, "noise")
+    for module in (links, halo):
+        timed(module, ["site_field"], seen, "sites")
     return seen
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-GPT = "--backend gpt --json --shm 64"
+GPT = "--backend gpt --json"
 FILES = "a.nersc b.nersc absent c.nersc"
 
 

@@ -94,7 +94,7 @@ class Schur:
     def exact_traces(self, count: int) -> np.ndarray:
         """Tr Y Aⁿ on the sources that `deflated` leaves, for n = 0 to count - 1, by probing."""
 
-        def measure(v: Field) -> list[np.ndarray]:
+        def measure(v: Field) -> np.ndarray:
             return local_moments(self.matrix, v, range(count), left=self.derivative_adjoint(v))
 
         hopping = self._family.hopping

@@ -39,9 +39,9 @@ def fingerprint(problem: Problem, options: Options, fixed_goal: bool) -> Fingerp
     for family in problem.families:
         matrix = family.hopping.matrix()
         source = Noise(0, "fingerprint").draw(matrix.fields, [0])
-        local = local_moments(matrix, source, (1, 2))
+        local = [*local_moments(matrix, source, (1, 2))]
         for own in options.matrices:
-            local += local_moments(family.hopping.adopt(own), source, [1])
+            local.extend(local_moments(family.hopping.adopt(own), source, [1]))
         moments = matrix.fields.total(np.array(local))[:, 0]
         numbers = [n for d in family.determinants for n in d.numbers]
         values += [*moments, *numbers]

@@ -1,9 +1,11 @@
 """What a run will take, as far as its first round tells."""
 
+import time
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..._backends.protocol import Links, Precision, Product, Program
 from ..masses.levels import TRACE_FACTOR
 from ..masses.pilot import MassPilot
 from ..subtraction.multilevel.logarithms import whole
@@ -14,7 +16,7 @@ from .rounds import Round
 from .setup import Setup
 from .state import State
 
-_TRIAL_SHARE, _TRIAL_HOPS = 0.15, 1000
+_TRIAL_SHARE, _TRIAL_HOPS, _PARTS = 0.15, 1000, 8
 
 
 class Pace:
@@ -30,7 +32,7 @@ class Pace:
     def unit(self, solved: bool) -> float:
         # The first pay for much that is made only once, and the machine may have had other work.
         alike = [seen for seen in self._seen if seen[0] == solved] or self._seen
-        return float(np.median([seconds / time for _, seconds, time in alike[len(alike) // 3 :]]))
+        return float(np.median([seconds / units for _, seconds, units in alike[len(alike) // 3 :]]))
 
     def of_hop(self, requests: Sequence[Request]) -> float:
         """The seconds for each hop of such requests."""
@@ -45,18 +47,42 @@ def trial(plan: Round, planner: Planner) -> list[Request]:
     return [r._replace(noises=n) for r, n in zip(plan.requests, counts, strict=True) if n]
 
 
+def _loop_seconds(links: Links, program: Program, precision: Precision) -> float:
+    """From a part of it. Beside a hop its time depends on the caches, so no model will do."""
+    *before, code = program.stages
+    ending = Product(program.result, False, 1.0, [(0, 0, 0)])
+
+    def seconds(part: list[Product]) -> float:
+        began = time.perf_counter()
+        links.run(program._replace(stages=[*before, [*part, ending]]), precision)
+        return time.perf_counter() - began
+
+    first, again, part = seconds([]), seconds([]), seconds(code[: len(code) // _PARTS])
+    return first + _PARTS * max(0.0, part - again)
+
+
 def foresee(setup: Setup, state: State, plan: Round, pace: Pace, limit: float) -> Forecast:
     """From the state after the first round, and the plan that follows it."""
     powers = [power for power in plan.data.powers if power not in state.traces[0]]
     hoppings = [whole(family).hopping for family in setup.problem.families]
-    hops, time = np.sum([routes.work(hopping, powers) for hopping in hoppings], axis=0)
+    hops, work = np.sum([routes.work(hopping, powers) for hopping in hoppings], axis=0)
     if isinstance(state.pilots[0], MassPilot):
-        hops, time = TRACE_FACTOR * hops, TRACE_FACTOR * time
-    more = routes.memory(hoppings[0], powers, state.accuracy.precision)
+        hops, work = TRACE_FACTOR * hops, TRACE_FACTOR * work
+    seconds = state.seconds + plan.hops * pace.of_hop(plan.requests) + work * pace.unit(False)
+    links, precision = (
+        hoppings[0].links,
+        setup.problem.families[0].offered(state.accuracy.precision),
+    )
+    program = routes.program(hoppings[0], max(powers)) if powers else None
+    memory = peak_bytes(
+        setup.fields.ranks, links.memory(program, precision) if links and program else 0
+    )
+    if links and program:  # the shorter loops are next to nothing beside these
+        seconds += len(hoppings) * _loop_seconds(links, program, precision)
     return Forecast(
         setup.described(plan.data),
         state.hops + plan.hops + hops,
-        state.seconds + plan.hops * pace.of_hop(plan.requests) + time * pace.unit(False),
-        peak_bytes(setup.fields.ranks, more),
+        seconds,
+        memory,
         limit,
     )

@@ -45,7 +45,7 @@ class Polynomials:
         self._rows = rows if rows.imag.any() else rows.real
         self.recurrence = [row[max(0, WINDOW - 1 - n) :] for n, row in enumerate(self._rows)]
         """Φ_{n+1} = recurrence[n] · (..., Φ_{n-1}, Φ_n, A Φ_n)."""
-        self._columns = [row[:, None] for row in self.recurrence]
+        self._columns = [row[:, None].astype(complex) for row in self.recurrence]
 
         table = [np.eye(_MOST_POWERS + 1)[0]]
         for row in self.recurrence[:_MOST_POWERS]:

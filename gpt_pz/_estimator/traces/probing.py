@@ -4,7 +4,7 @@ If sites of one colour are more than n steps apart, the sum of their unit vector
 diagonal of Dⁿ. This needs no loops, so it also serves operators with a site-diagonal part.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -46,7 +46,7 @@ def colouring(dims: tuple[int, ...], distance: int, form: Form) -> np.ndarray:
 
 
 def probe(
-    fields: Fields, dims: Sequence[int], colours: np.ndarray, measure: Callable[[Field], Sequence]
+    fields: Fields, dims: Sequence[int], colours: np.ndarray, measure: Callable[[Field], Iterable]
 ) -> np.ndarray:
     """The traces of matrices B that reach no further than the distance of the colouring.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..._backends.protocol import SLOTS, Form, Hopping, Precision
+from ..._backends.protocol import SLOTS, Form, Hopping, Precision, Program
 from ..._errors import InputError
 from ..family import Family
 from ..powers import local_moments
@@ -80,24 +80,25 @@ def cost(hopping: Hopping, power: int) -> float:
     return min(by_loops, _probing_cost(hopping, power, by_loops))
 
 
+def _by_loops(hopping: Hopping, power: int) -> bool:
+    length = _length(hopping, power)
+    return bool(hopping.links) and _loop_cost(hopping, length) == cost(hopping, power)
+
+
+def program(hopping: Hopping, power: int) -> Program | None:
+    """The loops with which `exact` takes this trace, if it does."""
+    if not (hopping.dims and hopping.links and _by_loops(hopping, power)):
+        return None
+    return loops.program(hopping.dims, _length(hopping, power), hopping.links.split)
+
+
 def work(hopping: Hopping, powers: Sequence[int]) -> tuple[float, float]:
-    """The hops of `exact` for these powers, and its whole time in hops."""
-    time = 0.0
-    for power in sorted(powers, reverse=True):
-        own = cost(hopping, power)
-        if own and hopping.dims and own != _loop_cost(hopping, _length(hopping, power)):
-            return own / (1 + hopping.costs.dot), time + own  # probing gives the lower powers too
-        time += max(0.0, own - hopping.costs.program)  # that is set high, to spare short runs
-    return 0.0, time
-
-
-def memory(hopping: Hopping, powers: Iterable[int], precision: Precision) -> float:
-    """The bytes on each process that the loops of these traces take."""
-    length = _length(hopping, max(powers, default=0))
-    if not (hopping.dims and hopping.links and length and _loop_cost(hopping, length) < np.inf):
-        return 0.0
-    program = loops.program(hopping.dims, length, hopping.links.split)
-    return hopping.links.memory(program, precision) if program else 0.0
+    """The hops of `exact` for these powers, and its time in hops, both without any loops."""
+    if hopping.entries is not None:
+        return 0.0, cost(hopping, max(powers)) if powers else 0.0
+    # Probing gives all lower powers on the way.
+    time = max((cost(hopping, n) for n in powers if not _by_loops(hopping, n)), default=0.0)
+    return time / (1 + hopping.costs.dot), time
 
 
 def require_reachable(hopping: Hopping, power: int) -> None:
@@ -134,9 +135,9 @@ def exact(family: Family, powers: Iterable[int], precision: Precision) -> dict[i
             traces[power] = 0
         elif power in traces:
             continue
-        elif hopping.links and _loop_cost(hopping, length) == cost(hopping, power):
-            program = loops.program(hopping.dims, length, hopping.links.split)
-            trace = hopping.links.run(program, family.offered(precision)) if program else 0
+        elif hopping.links and _by_loops(hopping, power):
+            code = program(hopping, power)
+            trace = hopping.links.run(code, family.offered(precision)) if code else 0
             # The loops start on all sites, of which the even ones give half.
             traces[power] = trace / 2 if hopping.form is Form.EVEN_ODD else trace
         else:

@@ -252,8 +252,9 @@ class Benchmark:
         seconds, serial = run["seconds"], run["serial"] + run["noise"] + run["sites"]
         yield (
             "Serial host work, b60_16, κ = 0.15, error 0.15: share of the run",
-            f"{serial / seconds:.2%}, of which noise {run['noise'] / seconds:.2%}; with Python's own "
-            f"time {1 - run['threaded'] / seconds:.2%}; {seconds:.0f} s, {run['hops']} hops, {run['noises']} noises",
+            f"{serial / seconds:.2%}, of which noise {run['noise'] / seconds:.2%}; "
+            f"with Python's own time {1 - run['threaded'] / seconds:.2%}; "
+            f"{seconds:.0f} s, {run['hops']} hops, {run['noises']} noises",
         )
         yield "Its dry run / the real one", _foreseen(plan, run)
 

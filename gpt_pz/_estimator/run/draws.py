@@ -102,6 +102,8 @@ class PoissonRounds(Rounds):
         if left < 1e-9:
             return Round(data, [], None)
         if not state.draws:
+            if more := self._planner.second_look(data):
+                return Round(data, more, None, _hops(self._planner, more), still_first=True)
             data = data._replace(powers=self._planner.best_powers(data))
         if self._goal.error:
             draw, error, hops = self._towards_error(state, data, left)

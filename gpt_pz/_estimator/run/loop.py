@@ -82,14 +82,14 @@ class Run:
         if not state.jobs:
             if self.options.error:
                 state.refine(self.setup.bias.accuracy_for(self.options.error, state.accuracy))
-            self._schedule(self.setup.scheme.planner.first_round())
+            self._schedule(self.setup.scheme.planner.first_round(), first=True)
             self._save()
         while True:
             self._measure()
             plan = self._rounds.next(state, self._data())
             if self._question.detour and plan.requests:
                 self._question.detour.planned(plan.hops)
-            if is_dry(self.options):
+            if is_dry(self.options) and not plan.still_first:
                 first = len(state.jobs) == state.first_round and not self._rounds.fixed_goal
                 if first and plan.requests and (more := trial(plan, self.setup.scheme.planner)):
                     self._schedule(more)
@@ -102,7 +102,7 @@ class Run:
             if state.done < state.planned:
                 continue
             self._learn(plan.data.powers)
-            self._schedule(plan.requests, plan.draw)
+            self._schedule(plan.requests, plan.draw, plan.still_first)
             self._later_hops = max(0.0, plan.hops - self._scheduled_hops())
             if not plan.requests:
                 break
@@ -128,8 +128,10 @@ class Run:
             missing = [power for power in powers if power not in known]
             self.state.learn(family, sampler.traces(family, missing, precision))
 
-    def _schedule(self, requests: Sequence[Request], draw: Draw | None = None) -> None:
-        self.state.schedule(requests, len(self.setup.problem.determinants), draw)
+    def _schedule(
+        self, requests: Sequence[Request], draw: Draw | None = None, first: bool = False
+    ) -> None:
+        self.state.schedule(requests, len(self.setup.problem.determinants), draw, first)
 
     def _stretches(self) -> Iterator[list[tuple[Job, range]]]:
         """The batches that are left, joined where families must take turns and that is slow."""

@@ -26,6 +26,8 @@ class Round(NamedTuple):
     hops: float = 0.0
     """About how many more hops the goal takes."""
     draw: Draw | None = None
+    still_first: bool = False
+    """Whether the requests belong to the first round."""
 
 
 class Rounds(ABC):

@@ -91,15 +91,16 @@ class State:
                 yield job, range(start, min(start + size, stop))
 
     def schedule(
-        self, requests: Sequence[Request], determinants: int, draw: Draw | None = None
+        self, requests: Sequence[Request], determinants: int, draw: Draw | None, first: bool
     ) -> None:
-        """Add a round of jobs, on noises that no earlier job has."""
+        """Add a round of jobs, or more of the `first`, on noises that no earlier job has."""
         for request in requests:
             count = int(np.ceil(request.noises))
             moments = np.zeros((count, len(self.traces), request.depth + 1), complex)
             solves = np.zeros((count, 3, determinants * request.solved), complex)
             self.jobs.append(Job(self.planned, request, moments, solves))
-        self.first_round = self.first_round or len(self.jobs)
+        if first:
+            self.first_round = len(self.jobs)
         self.draws += [draw] if draw else []
 
     def record(self, job: Job, found: Measurements) -> None:

@@ -159,6 +159,10 @@ class Planner(ABC):
     def first_round(self) -> list[Request]:
         """Enough noises to plan the rest by, and no more than the goal allows."""
 
+    def second_look(self, data: Data) -> list[Request]:
+        """What a weight should add to its first round, if that is too little to plan by."""
+        return []
+
     @abstractmethod
     def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
         """The powers of A that count as exact in any case, given the traces that are known."""

@@ -26,7 +26,7 @@ _OF_SPREAD = 1 / 60
 class TwistedExpansion(Expansion):
     """Level 0 is empty, and the rest is the whole sample."""
 
-    orthonormal = forecast_is_absolute = True
+    orthonormal = forecast_is_absolute = forecast_is_sharp = True
 
     def __init__(self, problem: Problem, pilot: TwistedPilot) -> None:
         super().__init__(problem, np.zeros((len(problem.determinants), 1)), real=True)

@@ -107,3 +107,17 @@ def test_a_stopped_run_ends_as_an_unbroken_one(tmp_path):
 def test_refusals(M, arguments, options, cause):
     with pytest.raises(pz.Error, match=cause):
         pz.pade_z2(**options).twisted_mass_weight(M, *arguments)
+
+
+def test_a_variance_far_above_the_forecast_gets_a_longer_first_round(monkeypatch, tmp_path):
+    from gpt_pz._estimator.twisted.survey import Survey
+
+    U = links()
+    M, exact = pz.wilson(U, 0.13), twisted_log(U, 0.13, 0.1, "rwtm2_eo")
+    estimate = pz.pade_z2(error=0.1, max_modes=0)
+    usual, variances = estimate.twisted_mass_weight(M, 0.1), Survey._variances
+    monkeypatch.setattr(Survey, "_variances", lambda *arguments: variances(*arguments) / 100)
+    saved = estimate.modified(checkpoint=tmp_path / "run")
+    surprised, resumed = (saved.twisted_mass_weight(M, 0.1) for _ in range(2))
+    weighs(surprised, exact, 0.1)
+    assert usual.noises < 32 < surprised.noises and resumed.log == surprised.log

@@ -23,6 +23,8 @@ class Expansion(ABC):
     """Whether the polynomials are orthonormal at all degrees, as those of a sketch are."""
     forecast_is_absolute = False
     """Whether the forecast is known to be about the variance itself, and not only its shape."""
+    forecast_is_sharp = False
+    """Whether it is that of the real samples, from a spectrum that the pilot has seen whole."""
 
     def __init__(self, problem: Problem, series: np.ndarray, real: bool) -> None:
         """`series` is [determinant, n]."""

@@ -20,6 +20,8 @@ _FEWEST_WITH_FORECAST = 2
 """Full solves in the first round, if the forecast is good and later rounds can add to them."""
 _FEWEST_FOR_ANY_MATRIX = 20
 """Full solves in the first round, since Z2 noise often misses a mode on a few elements."""
+_SURPRISE = 3
+"""A variance this many times a sharp forecast shows that the pilot has missed a mode."""
 _TRACE_PER_NOISE = 50
 """With a number of noises as the goal, exact traces may take this many hops for each."""
 
@@ -69,6 +71,15 @@ class LevelPlanner(Planner):
         levels = np.arange(1, expansion.length + 2)
         fewest = allocation.FEWEST if hopping.dims or hopping.solves else _FEWEST_FOR_ANY_MATRIX
         return self._requests(np.where(levels <= depth, total, min(fewest, total)))
+
+    def second_look(self, data: Data) -> list[Request]:
+        expansion = self._expansion
+        if not (expansion.forecast_is_sharp and self._goal.error) or data.noises >= _FIRST_ROUND:
+            return []
+        # The pilot sees only one of two modes that are nearly degenerate.
+        seen, foreseen = self._variances(data)[1][-1], expansion.forecast(self._outputs)[-1]
+        missing = (_FIRST_ROUND - data.noises) * (seen > _SURPRISE * foreseen)
+        return self._requests(np.array([missing]))
 
     def _variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Each level's count, and its variance in the worst output, drawn towards the forecast."""

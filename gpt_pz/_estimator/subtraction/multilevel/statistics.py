@@ -10,6 +10,8 @@ from .expansion import HIGHEST_TRACE, Expansion
 
 PRIOR_NOISES = 4
 """The pilot's forecast of a level's variance counts as this many samples."""
+_SHARP_PRIOR = 16
+"""The same for a sharp one. A few samples of one mode mostly show too little of its variance."""
 _REAL_PART = 0.5
 """The real part has at least this fraction of the variance that a norm forecasts."""
 
@@ -43,9 +45,9 @@ class Tally:
         """The pilot's forecast of each level's variance, scaled to what the first levels show."""
         forecast, seen = self._expansion.forecast(outputs), self.squares().max(axis=0)
         typical = np.median((seen / (self.counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
-        return forecast * (
-            max(typical, _REAL_PART) if self._expansion.forecast_is_absolute else typical
-        )
+        if self._expansion.forecast_is_absolute:
+            typical = max(typical, 1 if self._expansion.forecast_is_sharp else _REAL_PART)
+        return forecast * typical
 
     def weighted_sums(self, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[noise, output]: the sum of weight · (sample - centre) over the levels of each noise."""
@@ -93,7 +95,7 @@ class LevelStatistics(Statistics):
         prior, forecasts = 0, np.zeros(centres.shape)
         if expansion.forecast_is_absolute:
             rows = outputs[:, None]
-            prior = PRIOR_NOISES
+            prior = _SHARP_PRIOR if expansion.forecast_is_sharp else PRIOR_NOISES
             forecasts = np.array([Tally(expansion, data.groups, row).forecast(row) for row in rows])
 
         def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:

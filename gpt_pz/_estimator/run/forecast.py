@@ -16,7 +16,10 @@ from .rounds import Round
 from .setup import Setup
 from .state import State
 
-_TRIAL_SHARE, _TRIAL_HOPS, _PARTS = 0.15, 1000, 8
+_TRIAL_SHARE, _TRIAL_HOPS = 0.15, 1000
+"""The trial takes at most this share of the goal's hops, and at most so many."""
+_PARTS = 8
+"""One part in so many of the loops is timed."""
 
 
 class Pace:
@@ -69,14 +72,12 @@ def foresee(setup: Setup, state: State, plan: Round, pace: Pace, limit: float) -
     if isinstance(state.pilots[0], MassPilot):
         hops, work = TRACE_FACTOR * hops, TRACE_FACTOR * work
     seconds = state.seconds + plan.hops * pace.of_hop(plan.requests) + work * pace.unit(False)
-    links, precision = (
-        hoppings[0].links,
-        setup.problem.families[0].offered(state.accuracy.precision),
-    )
+    links, more = hoppings[0].links, 0.0
+    precision = setup.problem.families[0].offered(state.accuracy.precision)
     program = routes.program(hoppings[0], max(powers)) if powers else None
-    memory = peak_bytes(
-        setup.fields.ranks, links.memory(program, precision) if links and program else 0
-    )
+    if links and program:
+        more = links.memory(program, precision)
+    memory = peak_bytes(setup.fields.ranks, more)  # before the loops below add to it
     if links and program:  # the shorter loops are next to nothing beside these
         seconds += len(hoppings) * _loop_seconds(links, program, precision)
     return Forecast(

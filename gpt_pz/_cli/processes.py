@@ -61,7 +61,8 @@ def start_gpt(flags: Sequence[str]) -> None:
         _stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
         with gpt_output.to_stderr(gpt_flags.want_log(flags)):
             import_gpt()
-    import_gpt()
+    else:
+        import_gpt()  # which refuses an unrelated package of that name
     from .._backends.gpt.ranks import WorldRanks, end_job_on_failure
 
     end_job_on_failure()

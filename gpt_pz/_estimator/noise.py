@@ -76,9 +76,9 @@ class _Walk:
     """Noises in runs of 2^_MASKS, of which only the first is drawn.
 
     Each other is the one before it times mask k, where 2^k is the largest power of two that
-    divides its number. The masks are Z2 noises too.
-    Any two noises of a run differ by an odd power of some mask, so
-    they are independent. Products of ±1 and ±i are exact, so the way to a noise cannot change it.
+    divides its number. The masks are Z2 noises too. Any two noises of a run differ by an odd power
+    of some mask, so they are independent. Products of ±1 and ±i are exact, so the way to a noise
+    cannot change it.
     """
 
     def __init__(self, seed: int | str, stream: str, fields: Fields) -> None:

@@ -51,6 +51,11 @@ def layout(grid: Any, checkerboard: Any) -> np.ndarray:
     return _layouts[key]
 
 
+def lanes(grid: Any, precision: Any) -> int:
+    """The sites in one SIMD vector of this build, in one of GPT's precisions. Any grid shows it."""
+    return layout(grid, g.none).shape[1] * grid.precision.nbytes // precision.nbytes
+
+
 def site_field(grid: Any, function: Callable[[tuple], np.ndarray]) -> Any:
     """The complex field with the values of `function` at the coordinates."""
     values = function(np.unravel_index(layout(grid, g.none).ravel(), grid.fdimensions))

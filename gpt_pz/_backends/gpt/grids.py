@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._formats.gauge import checked_dims
 from ..._formats.header import spell
 from ..ranks import Ranks
-from .fields import g, layout
+from .fields import g, lanes
 from .ranks import GridRanks
 
 _BLOCK = 8
@@ -57,9 +57,8 @@ def _multiples(precision: Any, known: Any) -> list[int]:
 
     The checkerboard takes a 2 from each. The lanes take 2 after 2 from t, z, y, x, t and so on.
     """
-    lanes = layout(known, g.none).shape[1] * known.precision.nbytes // precision.nbytes
     multiples = [2, 2, 2, 2]
-    for halving in range(lanes.bit_length() - 1):
+    for halving in range(lanes(known, precision).bit_length() - 1):
         multiples[3 - halving % 4] *= 2
     return multiples
 

@@ -40,8 +40,9 @@ class _HoppingMatrix(Matrix):
     def __init__(
         self, kernel: Kernel, form: Form, factors: list, dagger: bool, is_open: bool
     ) -> None:
-        self._wake, self._interface = kernel, kernel().interface
-        self.fields = _fermions(kernel(), g.even if form is Form.EVEN_ODD else g.none, is_open)
+        operator = kernel()
+        self._wake, self._interface = kernel, operator.interface
+        self.fields = _fermions(operator, g.even if form is Form.EVEN_ODD else g.none, is_open)
         self.rounding = self.fields.precision.roundoff
         self.drift = self.rounding
         forward = [factor.specialized_singlet_callable() for factor in factors]
@@ -133,7 +134,7 @@ class WholeOperator(_LatticeHopping):
 
 class _Blocks(Blocks):
     def __init__(self, kernel: Kernel, dagger: bool, is_open: bool) -> None:
-        self._ready, operator = kernel, kernel()
+        self._wake, operator = kernel, kernel()
         self.fields = _fermions(operator, g.even, is_open), _fermions(operator, g.odd, is_open)
 
         def calls(block: Any) -> dict[bool, Callable]:
@@ -144,11 +145,11 @@ class _Blocks(Blocks):
 
     # Grid takes the parity from the field.
     def hop(self, out: Any, field: Any, onto: int, adjoint: bool = False) -> None:
-        self._ready()
+        self._wake()
         self._hop[adjoint](out, field)
 
     def divide(self, out: Any, field: Any, parity: int, adjoint: bool = False) -> None:
-        self._ready()
+        self._wake()
         self._divide[adjoint](out, field)
 
 

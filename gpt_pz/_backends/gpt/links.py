@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._su3 import determinant_fault
 from ..protocol import Links, Precision, Program
-from .fields import PRECISIONS, g, layout, site_field
+from .fields import PRECISIONS, g, lanes, site_field
 from .halo import halo, margins
 
 _RMS_TOLERANCE = 2e-6
@@ -86,8 +86,8 @@ class LatticeLinks(Links):
         block = np.add(grid.ldimensions, np.add(*margins(grid, [0] * 4, program.reach)))
         matrices = (program.registers + 4) * 9 * precision.dtype.itemsize
         # A stencil has an entry of 16 bytes for each point and each SIMD vector of sites.
-        lanes = layout(grid, g.none).shape[1] * 16 // precision.dtype.itemsize
-        return float(np.prod(block)) * (matrices + 16 * len(program.points) / lanes)
+        stencil = 16 * len(program.points) / lanes(grid, PRECISIONS[precision])
+        return float(np.prod(block)) * (matrices + stencil)
 
     def run(self, program: Program, precision: Precision) -> float:
         links = g.convert(self.links, PRECISIONS[precision])

@@ -128,8 +128,3 @@ def read(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple[list[Any
         if len(set(shapes)) > 1:
             raise FileError("the ranks find different files under this name")
         return gauge.first_verified(headers, lambda header: _verified(path, header, ranks))
-
-
-def load_links(path: Path, dims: Sequence[int] | None = None) -> list[Any]:
-    """The links of `read`, on the whole job."""
-    return read(path, dims, WorldRanks())[0]

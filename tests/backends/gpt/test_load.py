@@ -26,6 +26,13 @@ def distance(g, links):
     return float(max(abs(link[sites] - u).max() for link, u in zip(links, mine, strict=True)))
 
 
+def load_links(path):
+    from gpt_pz._backends.gpt.load import read
+    from gpt_pz._backends.gpt.ranks import WorldRanks
+
+    return read(path, None, WorldRanks())[0]
+
+
 def fits(dims, precision):
     from gpt_pz._backends.gpt.grids import make_grid
     from gpt_pz._backends.gpt.ranks import WorldRanks
@@ -49,7 +56,7 @@ def work(folder):
         counts.clear()
         path = Path(folder, name.format(rank=g.rank()))
         try:
-            links = gpt_load.links_from_array(U) if name == "array" else gpt_load.load_links(path)
+            links = gpt_load.links_from_array(U) if name == "array" else load_links(path)
         except pz.Error as error:
             return str(error)
         return {"distance": distance(g, links), "bytes": sum(counts)}
@@ -113,7 +120,7 @@ REFUSALS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_one_rank_reads_each_format(g, gpt_load, folder, name):
-    links = gpt_load.load_links(folder / name)
+    links = load_links(folder / name)
     assert links[0].grid.precision is g.double
     assert distance(g, links) < (1e-15 if WRITERS[name][1] == 64 else 1e-6)
 
@@ -129,7 +136,7 @@ def test_gpt_reads_and_writes_the_same_field(g, gpt_load, folder):
 def test_gpts_own_directory_format(g, gpt_load, tmp_path, precision, wrap):
     links = g.convert(gpt_load.links_from_array(U), getattr(g, precision))
     g.save(str(tmp_path / "saved"), wrap(links))
-    assert distance(g, gpt_load.load_links(tmp_path / "saved")) < 1e-6
+    assert distance(g, load_links(tmp_path / "saved")) < 1e-6
     with pytest.raises(pz.FileError, match="needs --backend gpt"):
         pz.load(tmp_path / "saved")
 
@@ -138,22 +145,22 @@ def test_a_directory_of_gpts_that_is_damaged_or_holds_no_links(g, gpt_load, tmp_
     links = gpt_load.links_from_array(U)
     g.save(str(tmp_path / "three"), links[:3])
     with pytest.raises(pz.FileError, match="three: it holds 0 gauge fields"):
-        gpt_load.load_links(tmp_path / "three")
+        load_links(tmp_path / "three")
     g.save(str(tmp_path / "saved"), links)
     [field] = (tmp_path / "saved").glob("*/*.field")
     field.write_bytes(field.read_bytes()[:-8] + bytes(8))
     with pytest.raises(pz.FileError, match="saved: it is damaged"):
-        gpt_load.load_links(tmp_path / "saved")
+        load_links(tmp_path / "saved")
 
 
 def test_the_real_files(g, gpt_load, gauge, exact):
     for name, known in exact["files"].items():
         if fits(known["dims"], g.double):
-            plaquette = g.qcd.gauge.plaquette(gpt_load.load_links(gauge / name))
+            plaquette = g.qcd.gauge.plaquette(load_links(gauge / name))
             assert plaquette == pytest.approx(known["plaquette"], abs=1e-10)
         else:
             with pytest.raises(pz.InputError, match=f"{name}.*NumPy backend"):
-                gpt_load.load_links(gauge / name)
+                load_links(gauge / name)
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # a refused grid

@@ -130,16 +130,18 @@ class LevelPlanner(Planner):
         error = np.sqrt(np.sum(variances[-len(counts) :] / counts))
         return Plan(self._requests(np.ceil(counts - have - 1e-6)), error)
 
-    def continuation(self, data: Data, fraction: float) -> Plan:
-        have, variances = self._matched_variances(data)
-        counts = self._counts(variances, have, len(data.powers), fraction)
+    def _onwards(
+        self, have: np.ndarray, variances: np.ndarray, exact: int, fraction: float
+    ) -> Plan:
+        counts = self._counts(variances, have, exact, fraction)
         return self._plan(variances, counts, have[-len(counts) :])
+
+    def continuation(self, data: Data, fraction: float) -> Plan:
+        return self._onwards(*self._matched_variances(data), len(data.powers), fraction)
 
     def outlook(self, data: Data) -> list[Request]:
         # The error that is seen rests on the few deepest noises, and is more often low than high.
-        have, variances = self._variances(data)
-        counts = self._counts(variances, have, len(data.powers), 1.0)
-        return self._plan(variances, counts, have[-len(counts) :]).requests
+        return self._onwards(*self._variances(data), len(data.powers), 1.0).requests
 
     def fresh_start(self, data: Data) -> Plan:
         have, variances = self._matched_variances(data)

@@ -1,4 +1,4 @@
-"""Every refusal of the package, and its one warning."""
+"""Every refusal of the package, and its warnings."""
 
 import inspect
 import os
@@ -33,6 +33,10 @@ class LimitError(Error):
 
 class BiasWarning(UserWarning):
     """The systematic error of a result exceeds its statistical error."""
+
+
+class ScatterWarning(RuntimeWarning):
+    """A weight scatters too much for its error bar to mean anything."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

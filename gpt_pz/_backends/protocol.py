@@ -349,6 +349,11 @@ class Operator(ABC):
     array: Any = None
     """The NumPy or SciPy array, if that is what the user gave."""
 
+    @property
+    def has_real_determinant(self) -> bool:
+        """Whether a symmetry makes the determinant real, whatever the entries are."""
+        return False
+
     def arrays(self, kappas: Sequence[float] | None, most_entries: float) -> Iterator[Any]:
         """Its entries, or those for each kappa. It may make no more than `most_entries` of them."""
         if self.array is None:
@@ -419,6 +424,10 @@ class MassiveOperator(Operator):
     @property
     @abstractmethod
     def has_twisted_mass(self) -> bool: ...
+
+    @property
+    def has_real_determinant(self) -> bool:
+        return not self.has_twisted_mass  # γ5 M γ5 = M†
 
     @property
     @abstractmethod

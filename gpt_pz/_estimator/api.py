@@ -54,7 +54,8 @@ class pade_z2:
         iterations, and the over-relaxation of M³R.
     max_hops
         A goal that would take more hops than this is refused. The default is 1e7, or 1000 for
-        each site of a larger lattice.
+        each site of a larger lattice. The pilot and the first round always run, since they show
+        what the goal takes.
     progress
         A function that is called with the noises done and planned, as the run goes on.
     inverter
@@ -121,9 +122,11 @@ class pade_z2:
             options = replace(self._options, seed=self.next_seed())
             return tasks.log_dets(operators, outputs, options, timer)
 
-    def _weights(self, operators: Operators, bases: Any, exponents: Any) -> list[Weight]:
+    def _weights(
+        self, operators: Operators, bases: Any, exponents: Any, modulus: bool = False
+    ) -> list[Weight]:
         with self._timed() as timer:
-            options = replace(self._options, seed=self.next_seed())
+            options = replace(self._options, seed=self.next_seed(), modulus=bool(modulus))
             return tasks.weights(operators, np.array(bases), np.array(exponents), options, timer)
 
     def __call__(self, M: Any) -> Result:
@@ -139,17 +142,26 @@ class pade_z2:
         kappas = _kappas(kappas)
         return self._log_dets(Operators([M], kappas), np.eye(len(kappas)))
 
-    def weight(self, M1: Any, M2: Any = None, flavours: float = 1) -> Weight:
+    def weight(
+        self, M1: Any, M2: Any = None, flavours: float = 1, *, modulus: bool = False
+    ) -> Weight:
         """(det M1 / det M2)^flavours without bias, or (det M1)^flavours if there is no M2.
 
         `error` is then the relative error of the weight, and `noises` the mean number of noises.
+        With `modulus`, |det M| takes the place of det M, as for a twisted-mass doublet.
         """
         exponent = checks.coefficient("flavours", flavours)
         matrices = [M1] if M2 is None else [M1, M2]
-        return self._weights(Operators(matrices), [[1.0, -1.0][: len(matrices)]], [[exponent]])[0]
+        bases = [[1.0, -1.0][: len(matrices)]]
+        return self._weights(Operators(matrices), bases, [[exponent]], modulus)[0]
 
-    def weights(self, M: Any, kappas: Sequence[float], exponents: Any) -> list[Weight]:
-        """For each row of `exponents`, the product of (det M at kappas[i])^row[i], without bias."""
+    def weights(
+        self, M: Any, kappas: Sequence[float], exponents: Any, *, modulus: bool = False
+    ) -> list[Weight]:
+        """For each row of `exponents`, the product of (det M at kappas[i])^row[i], without bias.
+
+        With `modulus`, |det M| takes the place of det M.
+        """
         kappas = _kappas(kappas)
         rows = [
             checks.sequence("a row of exponents", r)
@@ -160,7 +172,7 @@ class pade_z2:
                 f"each row of exponents needs {len(kappas)} numbers, one for each kappa"
             )
         table = [[checks.coefficient("an exponent", n) for n in row] for row in rows]
-        return self._weights(Operators([M], kappas), np.eye(len(kappas)), table)
+        return self._weights(Operators([M], kappas), np.eye(len(kappas)), table, modulus)
 
     @checks.naming_typos
     def twisted_mass_weight(self, M: Any, mu: float, kind: str = DEFAULT_KIND) -> Weight:

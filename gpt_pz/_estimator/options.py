@@ -99,6 +99,8 @@ class Options:
     max_modes: int = DEFAULT_MAX_MODES
     products: bool = field(default=True, metadata={"keyword": False})
     """Whether noises may be products of others. Those of a checkpoint of version 1 never are."""
+    modulus: bool = field(default=False, metadata={"keyword": False})
+    """Whether a weight is asked for as the product of powers of |det M|, and not of det M."""
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -161,6 +163,11 @@ class Options:
     @property
     def goal(self) -> Goal:
         return Goal(self.error, self.noises)
+
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether a weight takes its sign or phase from the run's own samples."""
+        return self.method.gives_phase and not self.modulus
 
     @property
     def multilevel(self) -> bool:

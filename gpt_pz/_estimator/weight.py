@@ -6,8 +6,36 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._errors import Error, InputError
+from .._errors import Error, InputError, ScatterWarning, warn
+from .options import Goal
 from .result import with_error
+
+LARGEST_MEANINGFUL_ERROR = 0.5
+"""A weight scatters about log-normally. With this relative error 4% of its estimates are more than
+four errors too low, with 0.3 under 1%, and with 0.8 a fifth. A lower limit would warn of the errors
+at which an average over an ensemble is cheapest, and still sound."""
+_WIDEST_ERROR = 1e6
+"""A widened error stops here, where it has long said that nothing is known, and can be printed."""
+
+
+def relative_errors(variances: np.ndarray, goal: Goal) -> np.ndarray:
+    """The relative error of each weight, from σ² = log(1 + its relative variance).
+
+    It is √(1 - exp(-σ²)), the standard deviation over the root mean square. Where that is too
+    large to mean anything, there is a warning. Unless the goal asked for so large an error, it is
+    also widened, so that four errors reach the exact weight from an estimate 4σ low in its log.
+    """
+    errors = np.sqrt(-np.expm1(-variances))
+    if errors.max() > LARGEST_MEANINGFUL_ERROR:
+        warn(
+            f"the logarithm of a weight scatters by {variances.max() ** 0.5:.2g} with {goal}, so "
+            "its error bar means nothing: the weight has no bias, but most estimates are far too "
+            "small. Ask for an error of 0.3 or less (error=, --error), or for a nearer target",
+            ScatterWarning,
+        )
+    shortfall = np.minimum(variances / 2 + 4 * np.sqrt(variances), np.log1p(4 * _WIDEST_ERROR))
+    trusted = errors <= max(LARGEST_MEANINGFUL_ERROR, goal.error or 0)
+    return np.where(trusted, errors, np.expm1(shortfall) / 4)
 
 
 def require_real_powers(exponents: np.ndarray, phases: np.ndarray) -> None:

@@ -7,6 +7,7 @@ the noise, and summing over the noise leaves exp(-S_G) det Mⁿ however large th
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,10 +17,11 @@ import numpy as np
 from .. import _checks as checks
 from .._backends.gpt.fields import g
 from .._backends.gpt.wilson import LatticeWilson
-from .._errors import InputError, warn
+from .._errors import InputError, ScatterWarning, warn
 from .._estimator.weight import Weight
 from .chain import SAME_LINKS, checked_smear, distance, own_operator, require_estimator, smeared
 from .exponential import working_exponential
+from .flavours import flavour_weights
 from .loop_action import LoopAction
 
 _ROUNDING = 1e-9
@@ -96,11 +98,11 @@ class MarkovStep:
     def _weigh(self, operator: LatticeWilson) -> _State:
         # The noise belongs to the proposal, so it comes from the chain's own generator.
         seed = f"{self._estimate.options['seed']}/{self._uniform()}/{self._uniform()}"
-        [weight] = self._estimate.modified(seed=seed).weights(
-            operator, list(self._flavours), [list(self._flavours.values())]
-        )
-        if not weight.is_real:
-            raise InputError("the determinant of w is complex, so it is no probability")
+        kappas, exponents = list(self._flavours), [list(self._flavours.values())]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ScatterWarning)  # the chain needs no error bar
+            estimate = self._estimate.modified(seed=seed)
+            [weight] = flavour_weights(estimate, operator, kappas, exponents)
         return _State(operator, weight)
 
     def _start(self, U: Sequence[Any]) -> tuple[_State, int]:

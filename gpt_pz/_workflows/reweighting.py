@@ -96,8 +96,6 @@ class Reweighter:
             weights = self._saved.resume(str(name), operator.ranks, run)
         else:
             weights = run(self._prefix + str(name), None)
-        if not all(weight.is_real for weight in weights):
-            raise InputError("the determinant is complex, so it gives no weight")
         return [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
 
     def results(self, found: Mapping[Any, list[Weight]]) -> list[Reweighting]:

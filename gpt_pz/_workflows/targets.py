@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._estimator.api import pade_z2
 from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
 from .._estimator.weight import Weight
+from .flavours import flavour_weights
 
 
 class Target(NamedTuple):
@@ -48,7 +49,7 @@ class _Masses(Targets):
         self._exponents = powers[1:] - powers[0]
 
     def weights(self, estimate: pade_z2, operator: Any) -> list[Weight]:
-        return estimate.weights(operator, self._kappas, self._exponents)
+        return flavour_weights(estimate, operator, self._kappas, self._exponents)
 
 
 class _TwistedMasses(Targets):

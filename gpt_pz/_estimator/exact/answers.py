@@ -67,7 +67,7 @@ class Factorised:
             for array in operator.arrays(kappas, _memory() / 64):
                 if options.method.name == "exact":
                     _affordable(array, operator)
-                found.append(log_det(array))
+                found.append(log_det(array, operator.has_real_determinant))
                 kinds.append(sparse.issparse(array))
         self._values, self._biases, real = map(np.array, zip(*found, strict=True))
         self._real, self._options, self._hops = bool(real.all()), options, hops
@@ -94,10 +94,12 @@ class Factorised:
 
     def weights(self, bases: np.ndarray, exponents: np.ndarray) -> list[Weight]:
         logs = np.array([principal(value) for value in bases @ self._values])
-        if self._real:
+        if self._options.modulus:
+            logs = logs.real
+        if real := self._real or self._options.modulus:
             require_real_powers(exponents, logs.imag)
         cost, options = (0, self._hops, self._seconds), self._options.recorded()
         return [
-            Weight(principal(log), 0.0, 0.0, bias, *cost, options, self._real, route=self._route)
+            Weight(principal(log), 0.0, 0.0, bias, *cost, options, real, route=self._route)
             for log, bias in zip(exponents @ logs, self._bias(exponents @ bases), strict=True)
         ]

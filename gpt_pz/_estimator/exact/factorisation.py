@@ -74,9 +74,12 @@ def _log_det(matrix: Any) -> complex:
     return complex(np.log(abs(pivots)).sum(), np.angle(np.prod(pivots / abs(pivots)) * (-1) ** odd))
 
 
-def log_det(matrix: Any) -> Exact:
-    """For a dense or a sparse array of finite doubles."""
-    real = not np.iscomplexobj(matrix) or not abs(matrix - matrix.T.conj()).max()
+def log_det(matrix: Any, real: bool = False) -> Exact:
+    """log det of a dense or a sparse array of finite doubles.
+
+    `real` says that the determinant is real, even if the matrix is neither real nor Hermitian.
+    """
+    real = real or not np.iscomplexobj(matrix) or not abs(matrix - matrix.T.conj()).max()
     (scaled, factor), rng = _scaled(matrix), np.random.default_rng(0)
     value = _log_det(scaled)
 

@@ -7,6 +7,7 @@ reported is the one that was foreseen before it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,20 +58,22 @@ def _log_cosh(x: np.ndarray) -> np.ndarray:
     return np.where(x < 1e-3, x**2 / 2, np.logaddexp(x, -x) - np.log(2))
 
 
-def _combined(parts: np.ndarray, real: bool) -> np.ndarray:
+def _combined(parts: np.ndarray, real: bool, keeps_phase: bool) -> np.ndarray:
     """log(1 + the relative variance of each weight), from the variances of its logarithm.
 
-    The noise of the phase enters a real weight only through its cosine.
+    The noise of the phase enters a real weight only through its cosine, and a modulus not at all.
     """
-    return parts[0] + (_log_cosh(parts[1]) if real else parts[1])
+    return parts[0] + keeps_phase * (_log_cosh(parts[1]) if real else parts[1])
 
 
-def errors(state: State, data: Data, spread: Spread, real: bool) -> np.ndarray:
-    """The relative error of each weight, as a fraction of its root mean square."""
-    seen, foreseen = _combined(_spent(state, data, spread), real), state.draws[-1].variances
-    if foreseen is not None:
-        seen = np.where(seen > _SURPRISE**2 * foreseen, seen, foreseen)
-    return np.sqrt(-np.expm1(-seen))
+def final_variances(
+    state: State, data: Data, spread: Spread, real: bool, keeps_phase: bool
+) -> np.ndarray:
+    """log(1 + the relative variance of each weight), when all its rounds are measured."""
+    seen = _combined(_spent(state, data, spread), real, keeps_phase)
+    if (foreseen := state.draws[-1].variances) is None:
+        return seen
+    return np.where(seen > _SURPRISE**2 * foreseen, seen, foreseen)
 
 
 def _hops(planner: Planner, requests: Sequence[Request] | Sequence[Group]) -> float:
@@ -123,10 +126,11 @@ class PoissonRounds(Rounds):
         requests, spent = planner.proportions(data), _spent(state, data, spread)
         # If the earlier rounds have used up more than they should, the goal is out of reach.
         goal = self._goal.variance
-        aim = np.maximum(goal, _combined(spent, self._real) + goal * left / 10)
+        combined = partial(_combined, real=self._real, keeps_phase=self._keeps_phase)
+        aim = np.maximum(goal, combined(spent) + goal * left / 10)
 
         def foreseen(noises: float) -> np.ndarray:
-            return _combined(spent + left**2 * spread(data.groups, requests(noises)), self._real)
+            return combined(spent + left**2 * spread(data.groups, requests(noises)))
 
         first = data.groups[: state.first_round]
         per_noise = _hops(planner, requests(1e6)) / 1e6
@@ -136,7 +140,7 @@ class PoissonRounds(Rounds):
         hops, done = _hops(planner, means), _hops(planner, data.groups)
         error = variances.max() ** 0.5
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        risk = np.max(variances - _combined(spent, self._real)) / goal
+        risk = np.max(variances - combined(spent)) / goal
         if fraction >= 1 and (left <= _LAST_PART or risk <= _FIRST_PART * left):
             return Draw(means, left, variances), error, hops
         fraction = min(fraction, _LARGEST_FRACTION if state.draws else _FIRST_PART)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..result import principal
 from ..subtraction.scheme import Data
-from ..weight import Weight, require_real_powers
+from ..weight import Weight, relative_errors, require_real_powers
 from . import draws
 from .loop import Run
 
@@ -20,27 +20,29 @@ def weights(run: Run, data: Data) -> list[Weight]:
     """The weights of a completed run."""
     problem, state, statistics = run.setup.problem, run.state, run.setup.scheme.statistics
     outputs, exponents = problem.outputs, problem.exponents
-    gives_phase, rounds = run.options.method.gives_phase, list(draws.drawn(state, data))
+    keeps_phase, rounds = run.options.keeps_phase, list(draws.drawn(state, data))
     logs = np.zeros(len(outputs), complex)
     for draw, before, groups in rounds:
         centres, terms = statistics.corrections(before, groups, draw.means, outputs)
-        if statistics.real:  # the imaginary part is then only noise
+        if statistics.real or not keeps_phase:  # the imaginary part is noise, or is not wanted
             centres, terms = centres.real, terms.real
         logs += draw.part * centres + np.log(1 + 0j + draw.part * terms).sum(axis=0)
     phases = problem.bases @ problem.constants
     if not statistics.real:
         draw, before, groups = rounds[-1]
         phases = phases + statistics.corrections(before, groups, draw.means, problem.bases)[0]
-    phases = 1j * phases.imag * gives_phase
+    phases = 1j * phases.imag * keeps_phase
     wrapped = np.array([principal(phase) for phase in phases])
-    real = problem.is_real or not gives_phase
+    real = problem.is_real or not keeps_phase
     if real:
         require_real_powers(exponents, wrapped.imag)
-    fixed = outputs @ (problem.constants if gives_phase else problem.constants.real)
+    fixed = outputs @ (problem.constants if keeps_phase else problem.constants.real)
     logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    errors = draws.errors(state, data, statistics.spread(data, outputs), real)
+    spread = statistics.spread(data, outputs)
+    variances = draws.final_variances(state, data, spread, real, keeps_phase)
+    errors = relative_errors(variances, run.options.goal)
     run.setup.bias.judge(data, errors)
     rows = zip(
         logs, outputs @ problem.offsets, errors, run.setup.bias.parts(data).total, strict=True

@@ -124,7 +124,8 @@ class Question:
         if not problem and self._exponents is not None:
             problem = mass_problem(operators, masses, self._exponents @ self._bases, None)
             # A fractional power of a complex determinant depends on that determinant's own phase.
-            if problem and not problem.is_real and np.any(self._exponents % 1):
+            phased = problem and not problem.is_real and self._options.keeps_phase
+            if phased and np.any(self._exponents % 1):
                 return None
         self._made += [problem] if problem else []
         return problem

@@ -21,6 +21,7 @@ from .meter import Foreseen, is_dry
 from .question import Operators, Question
 from .rounds import Rounds, UntilGoal
 from .signals import deferred
+from .signs import with_signs
 
 T = TypeVar("T")
 Timer = Callable[[str], object]
@@ -80,4 +81,9 @@ def weights(
     timer("set-up and pilot")
     question = Question(operators, bases, exponents, options)
     exact = partial(Factorised.weights, bases=bases, exponents=exponents)
-    return _answer(question, options, PoissonRounds, timer, product.weights, exact, started)
+    found = _answer(question, options, PoissonRounds, timer, product.weights, exact, started)
+    if options.method.gives_phase or options.modulus:
+        return found
+    real = question.each_determinant.is_real
+    del question, exact  # and with them the operators, before the next run makes its own
+    return with_signs(found, exponents, real, partial(log_dets, operators, bases), options)

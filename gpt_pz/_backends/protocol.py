@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
+from .gauge_field import GaugeField
 from .ranks import Ranks
 
 Field = Any
@@ -399,6 +400,11 @@ class Mass(NamedTuple):
 
 class MassiveOperator(Operator):
     """An operator whose mass can be changed: one of Wilson's type."""
+
+    @property
+    @abstractmethod
+    def field(self) -> GaugeField:
+        """What tells its gauge field from others."""
 
     @abstractmethod
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:

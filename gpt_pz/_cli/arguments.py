@@ -93,20 +93,21 @@ def add_seed(parser: Any) -> None:
 
 def add_max_hops(parser: Any, scaled: bool = False) -> None:
     more = f", or {HOPS_PER_SITE} for each site of a larger lattice" * scaled
+    first = "; the pilot and the first round always run" * scaled
     parser.add_argument(
         "--max-hops",
         type=number,
         metavar="N",
         help="refuse a goal that would take more applications of the matrix "
-        f"(default {DEFAULT_MAX_HOPS:.0e}{more}; inf for no limit)",
+        f"(default {DEFAULT_MAX_HOPS:.0e}{more}; inf for no limit){first}",
     )
 
 
-def add_operator(parser: Any, twisted: bool = True) -> None:
-    """All that `operators.load` needs but --kappa, which is the command's."""
+def add_operator(parser: Any, mu: str | None = "twisted mass") -> None:
+    """All that `operators.load` needs but --kappa. `mu` is the help of --mu, or None without it."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
-    if twisted:
-        parser.add_argument("--mu", type=number, default=0.0, help="twisted mass")
+    if mu:
+        parser.add_argument("--mu", type=number, default=0.0, help=mu)
     parser.add_argument(
         "--boundary-phases",
         type=_typed(_phases, "four numbers, such as 1,1,1,-1 or 0.6+0.8j,1,1,0"),

@@ -3,13 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, NamedTuple
 
 from .._errors import BiasWarning, Error
+from .._estimator.result import Interrupted
 from . import console, processes
 from .progress import Progress
-
-T = TypeVar("T")
 
 
 def _about(label: str, message: object) -> str:
@@ -28,12 +27,25 @@ def brief_warnings(label: str) -> Iterator[None]:
                 console.note(f"warning: {_about(label, message)}")
 
 
-def each(labels: Sequence[str], work: Callable[[str, Progress], T]) -> tuple[int, dict[int, T]]:
-    """Do the work for each file, or other label. Report refusals, and go on.
+class Outcome(NamedTuple):
+    """What came of the work on several files."""
 
-    Gives the exit status, and what the work returned, by the label's place.
-    """
-    status, values, progress = 0, {}, Progress(len(labels))
+    status: int
+    values: dict[int, Any]
+    """What the work returned, by the place of each file that it finished."""
+    stop: Interrupted | None
+    """The signal that ended the work early, if one did."""
+
+    def exit_status(self) -> int:
+        """The status of a command that has nothing left to print. A signal now takes its course."""
+        if self.stop:
+            raise self.stop
+        return self.status
+
+
+def each(labels: Sequence[str], work: Callable[[str, Progress], Any]) -> Outcome:
+    """Do the work for each file, or other label. Report refusals and go on, until a signal."""
+    status, values, progress = 0, dict[int, Any](), Progress(len(labels))
     for place, label in enumerate(labels):
         progress.begin(label)
         try:
@@ -47,5 +59,7 @@ def each(labels: Sequence[str], work: Callable[[str, Progress], T]) -> tuple[int
                 raise
             console.note(f"error: {label}: out of memory")
             status = console.REFUSED
+        except Interrupted as stop:
+            return Outcome(status, values, stop)
     console.status("")
-    return status, values
+    return Outcome(status, values, None)

@@ -5,8 +5,8 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
 
 from . import processes
 
@@ -14,13 +14,28 @@ REFUSED = 2
 """The exit status of a refusal."""
 _status_width = 0
 _held: list[str] | None = None
+_failures: list[OSError] | None = None
+
+
+def _to_stderr(text: str) -> None:
+    """Write to stderr. A log that is full or closed must not end the run."""
+    try:
+        print(text, end="", file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Send a stream that has failed to nowhere, or Python would try it again as it exits."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def status(text: str) -> None:
     """Put this text on the terminal's last line, until anything else is printed."""
     global _status_width
     if text or _status_width:
-        print(f"\r{'':{_status_width}}\r{text}", end="", file=sys.stderr, flush=True)
+        _to_stderr(f"\r{'':{_status_width}}\r{text}")
     _status_width = len(text)
 
 
@@ -35,6 +50,19 @@ def held() -> Iterator[list[str]]:
         _held = None
 
 
+@contextmanager
+def outlasting_stdout() -> Iterator[None]:
+    """Let the work go on if stdout fails, and raise that failure only at its end."""
+    global _failures
+    _failures = failures = list[OSError]()
+    try:
+        yield
+    finally:
+        _failures = None
+    if failures:
+        raise failures[0]
+
+
 def say(text: str) -> None:
     """Print a result."""
     if _held is not None:
@@ -47,9 +75,11 @@ def say(text: str) -> None:
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except OSError as error:
-        # Python would try the same write again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        raise OSError(f"cannot write the results: {error.strerror}") from None
+        _discard(stream)
+        failure = OSError(f"cannot write the results: {error.strerror}")
+        if _failures is None:
+            raise failure from None
+        _failures.append(failure)
 
 
 def _strict(value: Any) -> Any:
@@ -60,20 +90,24 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_json(record: dict) -> str:
+    """One line of strict JSON, with null for numbers that are not finite."""
+    return json.dumps(_strict(record), default=lambda value: _strict(value.tolist()))
+
+
 def say_json(record: dict) -> None:
-    """Print one line of strict JSON, with null for numbers that are not finite."""
-    say(json.dumps(_strict(record), default=lambda value: _strict(value.tolist())))
+    say(as_json(record))
 
 
 def note(text: str) -> None:
     """Print a warning or a refusal."""
     if processes.is_root():
         status("")
-        print(f"gpt-pz: {text}", file=sys.stderr, flush=True)
+        _to_stderr(f"gpt-pz: {text}\n")
 
 
 def abort(message: str, code: int = REFUSED) -> int:
     """Report an end that other ranks may not share, and do not wait for them."""
     status("")
-    print(f"gpt-pz: {message}", file=sys.stderr, flush=True)
+    _to_stderr(f"gpt-pz: {message}\n")
     return processes.end_job(code) if processes.is_parallel() else code

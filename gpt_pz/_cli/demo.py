@@ -23,8 +23,8 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--write",
         metavar="DIR",
-        help="also write conf.nersc, conf2.nersc, matrix.mtx and ensemble/, which the manual's "
-        "examples use, to this folder; nothing is overwritten",
+        help="also write conf.nersc, conf2.nersc, matrix.mtx, ensemble/ and replicas/, which the "
+        "manual's examples use, to this folder; nothing is overwritten",
     )
     parser.set_defaults(run=run)
 

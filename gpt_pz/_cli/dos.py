@@ -41,7 +41,7 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--kappa", type=arguments.positive, metavar="K", help="needed for a gauge file only"
     )
-    arguments.add_operator(group, twisted=False)
+    arguments.add_operator(group, mu=None)
     group = parser.section("the run")
     group.add_argument(
         "--range",
@@ -135,5 +135,5 @@ def run(args: Namespace) -> int:
     if args.range and not -np.inf < args.range[0] < args.range[1] < np.inf:
         raise InputError("--range needs two finite energies, the lower one first")
     plots.require(args.plot)
-    outputs.require_writable([args.plot], [args.file])
-    return batch.each([args.file], lambda _, progress: _work(args, progress))[0]
+    outputs.require_writable([(args.plot, plots.KIND)], [args.file])
+    return batch.each([args.file], lambda _, progress: _work(args, progress)).exit_status()

@@ -3,9 +3,10 @@
 import signal
 import time
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from tokenize import TokenError
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from . import arguments, console, dry_run, operators, outputs, plots
 from .progress import Progress
 
 _RECORDED = ("error", "error_imag", "bias", "noises", "hops", "seconds")
+_CHECKPOINT = outputs.Kind("--checkpoint", lambda file: file.read(2) == b"PK")
+"""Any zip archive passes here, since the run itself says why it cannot resume from one."""
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,32 @@ def add_options(parser: Any) -> None:
     )
 
 
-def check(args: Namespace, files: Sequence[str]) -> None:
-    """Refuse all that can be refused before a file is read."""
+def _samples(args: Namespace) -> outputs.Kind:
+    """The files of --samples. A square array of another size than this command's is a matrix."""
+
+    def recognises(file: BinaryIO) -> bool:
+        try:
+            version = np.lib.format.read_magic(file)
+            (rows, columns), transposed, dtype = np.lib.format.read_array_header_1_0(file)
+        except (ValueError, SyntaxError, TokenError):
+            return False
+        shaped = rows < columns or rows == len(args.kappa or ())
+        return version == (1, 0) and dtype.name == "complex128" and not transposed and shaped
+
+    return outputs.Kind("--samples", recognises)
+
+
+def check(args: Namespace, files: Sequence[str], tags: Iterable[str | None]) -> None:
+    """Refuse all that can be refused before a file is read. Each run's outputs have a tag."""
     arguments.estimator_options(args)
     operators.check(args)
     plots.require(args.plot)
-    outputs.require_writable([args.checkpoint, args.plot, args.samples], files)
+    kinds = [(args.plot, plots.KIND), (args.samples, _samples(args))]
+    # The names as given count too, since one of them may be the first file of a wildcard.
+    paths = [
+        (outputs.tagged(path, t), k) for t in dict.fromkeys([None, *tags]) for path, k in kinds
+    ]
+    outputs.require_writable([(args.checkpoint, _CHECKPOINT), *paths], files)
 
 
 def _reworded(stop: Interrupted, checkpoint: str | None) -> Interrupted:
@@ -179,7 +202,7 @@ def _save(lines: Sequence[Line], args: Namespace, tag: str | None) -> None:
     samples, plot = outputs.tagged(args.samples, tag), outputs.tagged(args.plot, tag)
     if lines and samples:
         array = np.array([line.result.samples for line in lines])
-        outputs.write(samples, lambda file: np.save(file, array))
+        outputs.write(_samples(args), {samples: lambda file: np.save(file, array)})
     if lines and plot:
         rows = [(line.title, line.quantity, line.result) for line in lines]
         plots.save(plot, lambda: plots.estimates(rows))

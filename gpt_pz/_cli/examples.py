@@ -9,20 +9,23 @@ import scipy.sparse as sparse
 
 from .._errors import FileError
 from .._formats import nersc, openqcd
+from .._formats.writing import write_whole
 from .._su3 import random_links
 
 _DIMS = (4, 4, 4, 4)
 _ENSEMBLE_DIMS, _ENSEMBLE_SIZE = (2, 2, 4, 8), 8
+_REPLICA_SIZE, _REPLICA_SPREADS = 5, (0.32, 0.28)
+"""The two replicas differ, so that an average shows whether their relative weight was kept."""
 
 
-def _open_field(number: int) -> bytes:
-    U = random_links(_ENSEMBLE_DIMS, seed=10 + number, spread=0.3 + 0.05 * np.sin(number))
+def _open_field(number: int, spread: float = 0.3) -> bytes:
+    U = random_links(_ENSEMBLE_DIMS, seed=10 + number, spread=spread + 0.05 * np.sin(number))
     U[3, :, :, :, -1] = 0
     return openqcd.encode(U)
 
 
 def _contents() -> dict[str, bytes]:
-    """A random gauge field, another close to it, a tridiagonal matrix, and an open ensemble."""
+    """A random gauge field, another close to it, a tridiagonal matrix, and two open ensembles."""
     U, matrix = random_links(_DIMS, seed=1, spread=0.3), io.BytesIO()
     chain = sparse.diags([-1, np.linspace(2.5, 3.5, 200), -1], [-1, 0, 1], shape=(200, 200))
     scipy.io.mmwrite(matrix, chain)
@@ -31,6 +34,11 @@ def _contents() -> dict[str, bytes]:
         "conf2.nersc": nersc.encode(U @ random_links(_DIMS, seed=2, spread=0.02)),
         "matrix.mtx": matrix.getvalue(),
         **{f"ensemble/demor0n{n}": _open_field(n) for n in range(1, _ENSEMBLE_SIZE + 1)},
+        **{
+            f"replicas/A1r00{replica}n{n}": _open_field(10 * (replica + 1) + n, spread)
+            for replica, spread in enumerate(_REPLICA_SPREADS)
+            for n in range(1, _REPLICA_SIZE + 1)
+        },
     }
 
 
@@ -51,8 +59,7 @@ def write(folder: str) -> list[str]:
             raise FileError(f"{taken[0]} exists and is not overwritten; name another folder")
         for path in sorted(missing, key=os.path.dirname, reverse=True):  # the deepest folder first
             os.makedirs(os.path.dirname(path) or folder, exist_ok=True)
-            with open(path, "xb") as file:
-                file.write(files[path])
+        write_whole({path: files[path] for path in missing})
     except OSError as error:
         raise FileError(f"cannot write the examples to {folder!r}: {error.strerror}") from None
     return list(dict.fromkeys(os.path.join(folder, name.split("/")[0]) for name in contents))

@@ -3,31 +3,11 @@
 import atexit
 import ctypes
 import os
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_KEEPER = "import sys; sys.stderr.buffer.write(sys.stdin.buffer.read())"
-
-
-@contextmanager
-def _shown_on_failure() -> Iterator[None]:
-    """Hold stdout back in another process, which prints it only if this one fails or dies."""
-    with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _KEEPER],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        start_new_session=True,  # a launcher kills the whole group of a rank that has failed
-    ) as keeper:
-        assert keeper.stdin
-        os.dup2(keeper.stdin.fileno(), 1)
-        try:
-            yield
-        finally:
-            sys.stdout.flush()
-            os.dup2(2, 1)
-        keeper.kill()
+from .keeper import shown_on_failure
 
 
 @contextmanager
@@ -40,8 +20,13 @@ def to_stderr(log: bool) -> Iterator[None]:
         os.dup2(2, 1)
         yield
         return
-    with _shown_on_failure():
-        yield
+    with shown_on_failure(2) as kept:
+        os.dup2(kept.fileno(), 1)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            os.dup2(2, 1)
     from .._backends.gpt.ranks import linked
 
     sys.stdout = open(os.devnull, "w")  # noqa: SIM115

@@ -41,4 +41,4 @@ def run(args: Namespace) -> int:
         facts |= {"dims": "x".join(map(str, info.dims)), "plaquette": f"{info.plaquette:.10f}"}
         console.say("\n".join([file, *(f"  {name:<10} {fact}" for name, fact in facts.items())]))
 
-    return sub_grids.each_file(args, work)[0]
+    return sub_grids.each_file(args, args.files, work).exit_status()

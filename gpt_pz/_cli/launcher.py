@@ -1,7 +1,14 @@
-"""Which of the processes that a launcher has started this is, before MPI can be asked."""
+"""Whether another task of a launcher has this same command, before or without MPI.
+
+A launcher's variables give a task its rank, but do not say whether all tasks have one command or
+each has its own. So a task looks among the processes of its node. Wherever that leaves a doubt it
+does its work, since twice is better than not at all.
+"""
 
 import os
-from collections.abc import Sequence
+import stat
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 # Slurm is last, since an mpirun inside its job leaves each rank the variables of its node.
 _RANK = (
@@ -12,20 +19,80 @@ _SIZE = (
     *("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE"),
     *("PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS"),
 )
+_LAST_STEP = 0xFFFFFFF0
+"""Slurm gives a batch script no step, or one from here on, which it may print as negative."""
+
+_is_spare = False
 
 
-def _first(names: Sequence[str], default: int) -> int:
-    if os.environ.get("GPT_PZ_ALONE"):
+def _first(environment: Mapping[str, str], names: Sequence[str], default: int) -> int:
+    """The value of the first of these variables that is a number."""
+    if environment.get("GPT_PZ_ALONE"):
         return default
-    return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), default)
+    return next((int(environment[n]) for n in names if environment.get(n, "").isdigit()), default)
 
 
-def rank() -> int:
-    return _first(_RANK, 0)
-
-
-def has_company() -> bool:
-    """Whether it is known to have started others. PMIx alone does not tell its first rank."""
+def leads_others() -> bool:
+    """Whether this is known to be the first of several tasks. PMIx alone does not tell."""
+    step = _first(os.environ, ["SLURM_STEP_ID"], _LAST_STEP)
     # A batch script is one process, though it has the SLURM_NTASKS of its whole job.
-    in_script = "SLURM_JOB_ID" in os.environ and "SLURM_STEP_ID" not in os.environ
-    return rank() > 0 or _first([*_SIZE, *["SLURM_NTASKS"] * (not in_script)], 1) > 1
+    in_script = step >= _LAST_STEP and bool({"SLURM_JOB_ID", "SLURM_STEP_ID"} & os.environ.keys())
+    sizes = [*_SIZE, *["SLURM_NTASKS"] * (not in_script)]
+    return _first(os.environ, _RANK, 0) == 0 and _first(os.environ, sizes, 1) > 1
+
+
+def _read(process: int, name: str) -> str:
+    with open(f"/proc/{process}/{name}", "rb") as file:
+        return os.fsdecode(file.read())
+
+
+def _ranks(process: int) -> dict[str, str]:
+    """The variables that give a process its rank. One that is not ours to read has none."""
+    with suppress(OSError):
+        pairs = (entry.partition("=") for entry in _read(process, "environ").split("\0"))
+        return {name: value for name, _, value in pairs if name in _RANK}
+    return {}
+
+
+def _ancestors(process: int) -> Iterator[int]:
+    while process := int(_read(process, "stat").rpartition(")")[2].split()[1]):
+        yield process
+
+
+def _is_same(one: int, other: int, name: str) -> bool:
+    """Whether two processes have the same file or folder behind this entry of theirs."""
+    return os.path.samefile(f"/proc/{one}/{name}", f"/proc/{other}/{name}")
+
+
+def _has_earlier_twin(rank: int) -> bool:
+    """Whether a lower rank of the same launcher runs this command in this folder, on this node.
+
+    A task whose output goes to a file of its own, or is taken by its script, has no twin.
+    """
+    me = task = os.getpid()
+    for launcher in _ancestors(me):
+        if _ranks(launcher) != _ranks(me):
+            break
+        task = launcher  # a script that the launcher ran as this task
+    private = stat.S_ISREG(os.fstat(1).st_mode) or not _is_same(me, task, "fd/1")
+    command = _read(me, "cmdline")
+    for other in map(int, filter(str.isdigit, os.listdir("/proc"))):
+        with suppress(OSError):  # it has ended, or is another user's
+            if (
+                _read(other, "cmdline") == command
+                and _first(_ranks(other), _RANK, rank) < rank
+                and launcher in _ancestors(other)
+                and _is_same(me, other, "cwd")
+                and (not private or _is_same(me, other, "fd/1"))
+            ):
+                return True
+    return False
+
+
+def is_spare() -> bool:
+    """Whether another task has been seen to run this command, so that this one need not."""
+    global _is_spare
+    if not _is_spare and (rank := _first(os.environ, _RANK, 0)):
+        with suppress(OSError):  # no /proc
+            _is_spare = _has_earlier_twin(rank)
+    return _is_spare

@@ -52,7 +52,7 @@ def _with_own_seed(args: Namespace, file: str) -> Namespace:
 
 
 def run(args: Namespace) -> int:
-    estimates.check(args, args.files)
+    estimates.check(args, args.files, [outputs.file_tag(file, args.files) for file in args.files])
     checkpoints = Checkpoints(args.checkpoint)
 
     def work(file: str, progress: Progress) -> Any:
@@ -67,7 +67,8 @@ def run(args: Namespace) -> int:
         estimates.finish(lines, args, tag, stop)
 
     with checkpoints.reporting():
-        status, found = sub_grids.each_file(args, work)
+        outcome = sub_grids.each_file(args, args.files, work)
+        status = outcome.exit_status()
     if args.dry_run:
-        dry_run.total(args, found.values())
+        dry_run.total(args, outcome.values.values())
     return status

@@ -7,10 +7,23 @@ from collections.abc import Callable, Sequence
 from .._errors import Error
 from .._estimator.result import Interrupted
 from .._version import __version__
-from . import console, demo, dos, gpt_flags, info, launcher, logdet, processes, ratio, reweight
+from . import (
+    combine,
+    console,
+    demo,
+    dos,
+    gpt_flags,
+    info,
+    launcher,
+    logdet,
+    processes,
+    ratio,
+    reweight,
+)
 from .parser import Parser
 
-_COMMANDS = (logdet, ratio, reweight, dos, info, demo)
+_COMMANDS = (logdet, ratio, reweight, combine, dos, info, demo)
+_FILE_OPTIONS = ("csv", "rwms", "ms1", "plot", "samples")
 
 
 def build_parser() -> Parser:
@@ -31,11 +44,17 @@ def _run(words: Sequence[str]) -> int:
     args = build_parser().parse_args(ours or ["--help"])
     if getattr(args, "backend", None) == "gpt":
         processes.start_gpt(gpt_flags.with_buffer(theirs, getattr(args, "mpi_split", None)))
-    elif not processes.is_root():
+    elif not processes.start_alone():
         return 0
-    elif theirs or launcher.has_company():
-        console.note("without --backend gpt only one process works, and GPT's flags have no effect")
-    return args.run(args)
+    elif theirs or launcher.leads_others():
+        console.note(
+            "without --backend gpt only one process works on a command, and GPT's flags have no "
+            "effect"
+        )
+    if not any(getattr(args, name, None) for name in _FILE_OPTIONS):
+        return args.run(args)
+    with console.outlasting_stdout():
+        return args.run(args)
 
 
 def guarded(program: Callable[[], int]) -> int:

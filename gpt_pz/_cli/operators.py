@@ -1,7 +1,8 @@
 """From a file to the operator on it, on either backend."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from .. import _checks as checks
 from .. import _formats as formats
+from .._backends.gauge_field import lattice_in_words
 from .._backends.numpy import wilson as numpy_wilson
-from .._errors import InputError
+from .._errors import Error, InputError
 from .._formats.files import is_gpt_directory, naming, refusing
 from .._formats.gauge import read_headers
 from . import processes
@@ -67,6 +69,20 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
         links = gpt_load.read(path, args.dims, processes.ranks())[0]
         return partial(gpt_wilson.wilson, links, **options)
     return partial(numpy_wilson.wilson, formats.load(path, args.dims), **options)
+
+
+def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
+    """In words, the lattice of each file whose header shows it. The others are left to `load`."""
+
+    def look() -> dict[str, str]:
+        found = {}
+        for path in paths:
+            with suppress(Error), refusing():
+                header = read_headers(path, args.dims)[0]
+                found[path] = lattice_in_words(header.dims, header.is_open)
+        return found
+
+    return processes.ranks().on_root(look)
 
 
 def recorded(args: Namespace) -> dict[str, Any]:

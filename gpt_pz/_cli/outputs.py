@@ -1,15 +1,22 @@
-"""The files that a command writes: their names, and knowing in good time that it can."""
+"""The files that a command writes: their names, and knowing in good time that it can and may."""
 
 import glob
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import BinaryIO, NamedTuple
 
-from .._errors import FileError, InputError
+from .._errors import InputError
+from .._formats.writing import Content, is_stream, write_whole, writing
 from . import processes
+
+
+class Kind(NamedTuple):
+    """A kind of output, which may replace an earlier one of the same kind and no other file."""
+
+    option: str
+    recognises: Callable[[BinaryIO], bool]
 
 
 def tagged(path: str | None, tag: str | None) -> str | None:
@@ -33,28 +40,29 @@ def file_tag(file: str, files: Sequence[str]) -> str | None:
     return f"{os.path.basename(file)}-{digest[:8]}"
 
 
-@contextmanager
-def _writing(path: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from None
+def _require_free(path: str, kind: Kind) -> None:
+    """Refuse a path that cannot be written, or that holds anything but an output of this kind."""
+    if is_stream(path):
+        return
+    with writing(path):
+        if not os.path.exists(path):
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+            return
+        with open(path, "rb") as file:
+            if os.path.getsize(path) and not kind.recognises(file):
+                raise InputError(
+                    f"{kind.option} would replace {path}, which is not an earlier output of that "
+                    f"option. Give {kind.option} another name, or delete the file"
+                )
+        open(path, "ab").close()
 
 
-def _try(path: str) -> None:
-    with _writing(path):
-        if os.path.exists(path):
-            open(path, "ab").close()
-        else:
-            tempfile.TemporaryFile(dir=os.path.dirname(path) or ".").close()
-
-
-def require_writable(paths: Sequence[str | None], inputs: Sequence[str]) -> None:
+def require_writable(wanted: Iterable[tuple[str | None, Kind]], inputs: Sequence[str]) -> None:
     """Refuse now, and not after the run, outputs that cannot or must not be written."""
     taken = {os.path.realpath(path): "an input" for path in inputs}
 
     def check() -> None:
-        for path in paths:
+        for path, kind in wanted:
             if path == "":
                 raise InputError("the name of an output file is empty")
             if path is not None:
@@ -62,16 +70,17 @@ def require_writable(paths: Sequence[str | None], inputs: Sequence[str]) -> None
                 if real in taken:
                     raise InputError(f"{path} cannot be written: it is also {taken[real]}")
                 taken[real] = "another output"
-                _try(path)
+                _require_free(path, kind)
 
     processes.ranks().on_root(check)
 
 
-def write(path: str, content: Callable[[BinaryIO], object]) -> None:
-    """Let the root open the file and fill it."""
+def write(kind: Kind, files: Mapping[str, Content]) -> None:
+    """Let the root write all these files or none. Others may have appeared there during the run."""
 
     def fill() -> None:
-        with _writing(path), open(path, "wb") as file:
-            content(file)
+        for path in files:
+            _require_free(path, kind)
+        write_whole(files)
 
     processes.ranks().on_root(fill)

@@ -1,19 +1,27 @@
 """The pictures of `--plot`. matplotlib is an optional extra, imported only here and on demand."""
 
+import math
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import Error, InputError
 from .._estimator.result import Result
+from .._formats.numbering import Label
+from .._formats.writing import Content
 from .._workflows.density import Density
 from .._workflows.reweighting import Reweighting
 from . import outputs, processes
 
 _FORMATS = ("png", "pdf", "svg")
 _FIRST_COUNT, _POINTS = 5, 400
+_DPI, _MARK = 100, "drawn by gpt-pz"
+_UNMARKED_SIZES = ((10, 0, 3.6), (8, 0.6, 2.6), (7, 4, math.inf))
+"""The first two releases left no mark in a picture, so theirs are known by their size in inches:
+a width, and a height that is a margin and any number of rows."""
 
 
 def _format(path: str) -> str:
@@ -43,8 +51,38 @@ def require(path: str | None) -> None:
         processes.ranks().on_root(lambda: bool(figure(1, 1)))
 
 
+def content(path: str, draw: Callable[[], Any]) -> Content:
+    """What writes the picture, in the format of this path and with the mark of gpt-pz."""
+    metadata = {"Software" if _format(path) == "png" else "Creator": _MARK}
+    return lambda file: draw().savefig(file, format=_format(path), dpi=_DPI, metadata=metadata)
+
+
 def save(path: str, draw: Callable[[], Any]) -> None:
-    outputs.write(path, lambda file: draw().savefig(file, format=_format(path), dpi=100))
+    outputs.write(KIND, {path: content(path, draw)})
+
+
+def _inches(picture: bytes) -> tuple[float, ...]:
+    """The width and the height of a PNG, PDF or SVG of Matplotlib's, or zeros for other bytes."""
+    if picture.startswith(b"\x89PNG"):
+        return tuple(int.from_bytes(picture[at : at + 4], "big") / _DPI for at in (16, 20))
+    size = re.search(rb'(?:/MediaBox \[ |viewBox=")0 0 (\d+\.?\d*) (\d+\.?\d*)', picture)
+    return (float(size[1]) / 72, float(size[2]) / 72) if size else (0, 0)
+
+
+def _is_plot(file: BinaryIO) -> bool:
+    """Whether gpt-pz drew the picture in this file."""
+    if not re.match(rb"\x89PNG|%PDF|<\?xml", picture := file.read(8)):
+        return False
+    picture += file.read()
+    width, height = _inches(picture)
+    fits = any(
+        width == wide and abs(math.remainder(height - margin, row)) < 2 / _DPI
+        for wide, margin, row in _UNMARKED_SIZES
+    )
+    return _MARK.encode() in picture or (b"Matplotlib" in picture and fits)
+
+
+KIND = outputs.Kind("--plot", _is_plot)
 
 
 def running(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,21 +138,27 @@ def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
     return picture
 
 
-def weights(results: Sequence[Reweighting]) -> Any:
-    """For each target, the weights along the ensemble."""
-    picture = figure(8, 0.6 + 2.6 * len(results))
-    try:
-        places, label = results[0].numbers, "configuration number"
-    except InputError:
-        places, label = list(range(1, len(results[0].names) + 1)), "place among the files"
+def weights(results: Sequence[Reweighting], labels: Mapping[int, Label | None]) -> Any:
+    """For each target, the weights along each replica.
+
+    `labels` has the configurations to draw, by their place in the results.
+    """
+    picture, replicas = figure(8, 0.6 + 2.6 * len(results)), dict[str, dict[int, int]]()
+    for place, label in labels.items():
+        replica, number = label or ("", place + 1)
+        replicas.setdefault(_printable(replica), {})[place] = number
     column = picture.subplots(len(results), sharex=True, squeeze=False)[:, 0]
     for axes, result in zip(column, results, strict=True):
         axes.axhline(1, color="black", linestyle=":", linewidth=1)
-        axes.errorbar(places, result.weights, result.errors, fmt="o", markersize=3, capsize=2)
+        for replica, numbers in replicas.items():
+            points = list(numbers.values()), result.weights[[*numbers]], result.errors[[*numbers]]
+            axes.errorbar(*points, fmt="o", markersize=3, capsize=2, label=replica)
+        if len(replicas) > 1:
+            axes.legend()
         axes.set_title(f"{result}{', collapsed' * result.collapsed}")
         axes.ticklabel_format(useOffset=False)
         axes.set_ylabel("weight / mean")
-    column[-1].set_xlabel(label)
+    column[-1].set_xlabel("configuration number" if all(labels.values()) else "place in the list")
     column[-1].xaxis.get_major_locator().set_params(integer=True)
     return picture
 

@@ -22,7 +22,16 @@ def ranks() -> Ranks:
 
 def is_root() -> bool:
     """Whether this is the first of them."""
-    return (ranks().index if _job else launcher.rank()) == 0
+    return ranks().index == 0 if _job else not launcher.is_spare()
+
+
+def start_alone() -> bool:
+    """Decide for good whether this process works by itself, or leaves its command to another."""
+    global _job
+    if not is_root():
+        return False
+    _job = _job or Ranks()
+    return True
 
 
 def is_parallel() -> bool:

@@ -46,26 +46,27 @@ def _with_total_cost(lines: list[Line]) -> list[Line]:
 
 def run(args: Namespace) -> int:
     files = [args.file1, args.file2]
-    estimates.check(args, files)
-    makers = [operators.load(file, args) for file in files]
     kappas = {f"kappa {kappa}": kappa for kappa in args.kappa or ()} or {" / ".join(files): None}
+    tags = {label: f"kappa{kappa}" if len(kappas) > 1 else None for label, kappa in kappas.items()}
+    estimates.check(args, files, tags.values())
+    makers = [operators.load(file, args) for file in files]
     found, checkpoints = list[Line](), Checkpoints(args.checkpoint)
 
     def work(label: str, progress: Progress) -> Any:
         job = args, files, makers, [kappas[label]], progress
         if args.dry_run:
             return estimates.plan(*job)
-        tag = f"kappa{kappas[label]}" if len(kappas) > 1 else None
-        measure = partial(estimates.measure, *job)
+        tag, measure = tags[label], partial(estimates.measure, *job)
         lines, stop = checkpoints.resume(tag, f"kappa{kappas[label]}", measure)
         found.extend(lines)
         estimates.finish(lines, args, tag, stop)
 
     try:
         with checkpoints.reporting():
-            status, forecasts = batch.each(list(kappas), work)
+            outcome = batch.each(list(kappas), work)
+            status = outcome.exit_status()
     finally:
         estimates.report(_with_total_cost(found), args)
     if args.dry_run:
-        dry_run.total(args, forecasts.values())
+        dry_run.total(args, outcome.values.values())
     return status

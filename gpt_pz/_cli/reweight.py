@@ -1,32 +1,46 @@
 """gpt-pz reweight: the weights that carry an ensemble to other masses, or to no twisted mass."""
 
-import math
 import os
+import signal
 from argparse import ArgumentTypeError, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from .._errors import InputError
 from .._estimator.api import pade_z2
-from .._estimator.options import DEFAULT_ERROR, Options
-from .._estimator.result import with_error
+from .._estimator.options import DEFAULT_ERROR
+from .._estimator.result import Interrupted
+from .._estimator.run.signals import deferred
 from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
-from .._version import __version__
-from .._workflows.reweighting import Reweighter, Reweighting
+from .._workflows import membership
+from .._workflows.flavours import require_doublets
+from .._workflows.reweighting import Reweighter
 from .._workflows.targets import targets
-from . import arguments, batch, console, dry_run, operators, processes, sub_grids, weight_files
+from . import (
+    arguments,
+    console,
+    dry_run,
+    ensemble,
+    operators,
+    processes,
+    records,
+    sub_grids,
+    weight_files,
+)
+from .finished import Finished
 from .progress import Progress
 
 _DESCRIPTION = """\
 Give each gauge file its weight, the product over the masses of
 (det M at the target / det M at --kappa)^flavours with M = 1 - kappa D, without bias and
-normalised to a mean of 1. All targets and masses share one solve per noise.
-With --twisted-mass it gives openQCD's twisted-mass weights instead.
+normalised to a mean of 1 over the files of this command. All targets and masses share one
+solve per noise. With --twisted-mass it gives openQCD's twisted-mass weights instead.
+To share an ensemble among jobs, give each --json and join them with `gpt-pz combine`.
 
   gpt-pz reweight conf.* --kappa 0.150 --to 0.1502 0.1505 --flavours 2
   gpt-pz reweight conf.* --kappa 0.150 0.140 --flavours 2 1 --to 0.1502,0.141
-  gpt-pz reweight run1n* --kappa 0.137 --csw 1.9 --twisted-mass 0.001 --ms1 run1.ms1.dat"""
+  gpt-pz reweight H101r*n* --kappa 0.137 --csw 1.9 --twisted-mass 0.001 --ms1 {replica}.ms1.dat"""
 
 
 def _target(text: str) -> list[float]:
@@ -65,7 +79,9 @@ def add_parser(subparsers: Any) -> None:
         choices=KINDS,
         help=f"of twisted-mass weight, as in openQCD (default {DEFAULT_KIND})",
     )
-    arguments.add_operator(group, twisted=False)
+    arguments.add_operator(
+        group, mu="twisted mass of the operator; each two flavours are a doublet"
+    )
     arguments.add_estimator(
         parser,
         error_help=f"relative error of each weight (default {DEFAULT_ERROR})",
@@ -73,50 +89,8 @@ def add_parser(subparsers: Any) -> None:
         checkpoint_help="save each file's run here; the same command resumes, also with more files",
     )
     sub_grids.add_option(parser.section("several files"))
-    group = parser.section("output")
-    group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
-    weight_files.add_options(group)
-    parser.set_defaults(mu=0.0, run=_run)
-
-
-def _unwrapped(values: Sequence[float]) -> float | list[float]:
-    return values[0] if len(values) == 1 else list(values)
-
-
-def _records(result: Reweighting, args: Namespace) -> Iterator[dict[str, Any]]:
-    if result.kind:
-        target: dict[str, Any] = {"twisted_mass": result.twisted_mass, "kind": result.kind}
-    else:
-        target = {"to": _unwrapped(result.kappa), "flavours": _unwrapped(args.flavours)}
-    for i, estimate in enumerate(result.estimates):
-        yield {
-            "file": result.names[i],
-            "kappa": _unwrapped(args.kappa),
-            **target,
-            "weight": float(result.weights[i]),
-            "error": float(result.errors[i]),
-            "log": estimate.log.real,
-            "sign": round(math.cos(estimate.log.imag)),
-            "relative_error": estimate.relative_error,
-            "bias": estimate.bias,
-            "effective_size": result.effective_size,
-            "collapsed": result.collapsed,
-            "noises": estimate.noises,
-            "hops": estimate.hops,
-            "seconds": estimate.seconds,
-            "method": estimate.options["method"],
-            "backend": args.backend,
-            "seed": args.seed,
-            "version": __version__,
-            "route": estimate.route,
-        }
-
-
-def _text(result: Reweighting) -> str:
-    width = max(map(len, result.names))
-    rows = zip(result.names, result.weights, result.errors, strict=True)
-    lines = [f"  {name:{width}}  {with_error(weight, error)}" for name, weight, error in rows]
-    return "\n".join([str(result), *lines])
+    weight_files.add_options(parser)
+    parser.set_defaults(run=_run)
 
 
 def _require_distinct(files: Sequence[str]) -> None:
@@ -127,39 +101,71 @@ def _require_distinct(files: Sequence[str]) -> None:
         seen.add(path)
 
 
+def _checked_files(args: Namespace) -> list[str]:
+    """Refuse all that can be refused before the run, and give the files that belong together."""
+    operators.check(args)
+    if args.mu and args.twisted_mass:
+        raise InputError("--twisted-mass adds the twisted mass itself, so leave --mu out")
+    if args.mu:
+        require_doublets(args.flavours)
+    _require_distinct(args.files)
+    strangers = ensemble.left_out(membership.strangers(operators.lattices(args.files, args)))
+    files = [file for file in args.files if file not in strangers]
+    inputs = [*args.files, *filter(None, [args.checkpoint])]
+    weight_files.check(args, list(map(os.path.normpath, files)), inputs)
+    return files
+
+
+def _obey(signals: list[int]) -> None:
+    """Stop on all ranks if any has had a signal, which a run would heed only after its pilot."""
+    if number := max(processes.ranks().on_each(lambda: max(signals, default=0), int)[1]):
+        raise Interrupted(f"stopped by {signal.Signals(number).name}", number, [])
+
+
+def _conclude(args: Namespace, files: Sequence[str], done: dict[int, Any], stopped: bool) -> int:
+    """Print the weights of the finished files, write them unless stopped, and give the status."""
+    names = list(map(os.path.normpath, files))
+    weighed = {names[place]: own for place, own in done.items()}
+    misfits = ensemble.misfits(weighed, args.number)
+    weighed = {name: own for name, own in weighed.items() if name not in misfits}
+    if short := len(weighed) < len(args.files):
+        console.note(f"warning: the weights cover only {len(weighed)} of {len(args.files)} files")
+    table = ensemble.report(args, weighed)
+    if stopped:  # a part of the ensemble must not replace an earlier whole
+        return 0
+    written = weight_files.write(args, table, [name for name in names if name not in misfits])
+    return written or console.REFUSED * short
+
+
 def _run(args: Namespace) -> int:
     checkpoint = None if args.dry_run else args.checkpoint
     estimate = pade_z2(**arguments.estimator_options(args), checkpoint=checkpoint)
     wanted = targets(args.kappa, args.to, args.flavours, args.twisted_mass, args.kind)
-    operators.check(args)
-    _require_distinct(args.files)
-    weight_files.check(args)
-    names = [os.path.normpath(file) for file in args.files]
+    files = _checked_files(args)
+    names = list(map(os.path.normpath, files))
     reweighter, _ = processes.ranks().on_each(lambda: Reweighter(estimate, wanted, names), bool)
-    recorded = Options.checked(estimate.options).recorded() | operators.recorded(args)
 
     def weigh(file: str, progress: Progress) -> Any:
-        operator = operators.load(file, args)(args.kappa[0])
-        run = partial(reweighter.weigh, os.path.normpath(file), operator, progress=progress)
+        name, operator = os.path.normpath(file), operators.load(file, args)(args.kappa[0])
+        _obey(signals)
+        run = partial(reweighter.weigh, name, operator, progress=progress)
         if args.dry_run:
-            return dry_run.plan(
-                args, {"file": file, "kappa": _unwrapped(args.kappa)}, progress, run
-            )
-        return run()
+            about = {"file": file, "kappa": records.unwrapped(args.kappa)}
+            return dry_run.plan(args, about, progress, run)
+        pairs, field = zip(wanted.each, run(), strict=True), operator.field
+        found = [records.make(name, field, target, weight, args) for target, weight in pairs]
+        if len(files) > 1:
+            finished.add(found)
+        return found
 
-    status, done = sub_grids.each_file(args, weigh)
-    if args.dry_run:
-        dry_run.total(args, done.values())
-    if args.dry_run or not done:
-        return status
-    if status:
-        console.note(f"warning: the weights cover only {len(done)} of {len(args.files)} files")
-    with batch.brief_warnings(""):
-        results = reweighter.results({names[place]: weights for place, weights in done.items()})
-        records = [record for result in results for record in _records(result, args)]
-        if args.json:
-            for record in records:
-                console.say_json(record | {"options": recorded})
-        else:
-            console.say("\n".join(map(_text, results)))
-    return weight_files.write(args, results, records) or status
+    with deferred(True) as signals:
+        with Finished() as finished:
+            status, done, stop = sub_grids.each_file(args, files, weigh)
+            if args.dry_run and not stop:
+                dry_run.total(args, done.values())
+            elif done and not args.dry_run:
+                status = _conclude(args, files, done, bool(stop))
+        if stop:
+            signals.clear()
+            raise stop
+    return status or console.REFUSED * (len(files) < len(args.files))

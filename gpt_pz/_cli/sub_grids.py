@@ -3,7 +3,7 @@
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from .._errors import InputError
 from .._estimator.result import Interrupted
@@ -11,7 +11,6 @@ from .._estimator.run.signals import deferred
 from . import arguments, batch, console, processes
 from .progress import Progress
 
-T = TypeVar("T")
 _ECHO_SECONDS = 60.0
 """Once a command has run so long, results that must wait for their place also go to stderr."""
 
@@ -47,34 +46,34 @@ def _work_through(files: list[str], places: range, work: Callable[[str, Progress
                 console.note(f"done: {line}")
         return value
 
-    try:
-        status, values = batch.each([files[place] for place in places], held)
-    except Interrupted as stop:
-        return _Share(0, {}, lines, (str(stop), stop.signal))
-    return _Share(status, {places[turn]: value for turn, value in values.items()}, lines, None)
+    status, values, stop = batch.each([files[place] for place in places], held)
+    values = {places[turn]: value for turn, value in values.items()}
+    return _Share(status, values, lines, (str(stop), stop.signal) if stop else None)
 
 
-def each_file(args: Namespace, work: Callable[[str, Progress], T]) -> tuple[int, dict[int, T]]:
-    """`batch.each` on the command's files. What the work returns must be fit to pickle."""
+def each_file(
+    args: Namespace, files: list[str], work: Callable[[str, Progress], Any]
+) -> batch.Outcome:
+    """`batch.each` on these files, by sub-grids if asked. What the work returns must pickle."""
     if not args.mpi_split:
-        return batch.each(args.files, work)
+        return batch.each(files, work)
     if args.backend != "gpt":
         raise InputError("--mpi_split needs --backend gpt")
     from .._backends.gpt.grids import split_job
 
     part = split_job(args.mpi_split)
-    places = range(part.grid.srank, len(args.files), part.grid.sranks)
+    places = range(part.grid.srank, len(files), part.grid.sranks)
     # A sub-grid that has finished must outlast a signal, or the results of all would be lost.
     with deferred(True) as signals:
         with processes.within(part):
-            own = _work_through(args.files, places, work)
+            own = _work_through(files, places, work)
         gathered = processes.ranks().on_each(lambda: None if part.index else own, lambda s: s)[1]
         shares = [share for share in gathered if share]
         for _, lines in sorted(item for share in shares for item in share.lines.items()):
             for line in lines:
                 console.say(line)
         signals.clear()
-    if stops := [share.stop for share in shares if share.stop]:
-        raise Interrupted(stops[0][0], stops[0][1], [])
+    stops = [share.stop for share in shares if share.stop]
+    stop = Interrupted(stops[0][0], stops[0][1], []) if stops else None
     values = dict(sorted(item for share in shares for item in share.values.items()))
-    return max(share.status for share in shares), values
+    return batch.Outcome(max(share.status for share in shares), values, stop)

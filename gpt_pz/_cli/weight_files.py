@@ -1,39 +1,66 @@
-"""The files of `gpt-pz reweight`: --csv, --rwms, --ms1 and --plot."""
+"""The files of `reweight` and `combine`: --csv, --rwms, --ms1 and --plot."""
 
 import csv
 import io
 import os
 import re
-from argparse import Namespace
-from collections.abc import Callable, Sequence
-from typing import Any
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
+from .._formats import numbering
 from .._formats import weights as formats
-from .._workflows.reweighting import Reweighting
-from . import batch, console, outputs, plots
+from .._formats.numbering import Label
+from .._formats.writing import Content
+from .._workflows.reweighting import FEWEST_CONFIGURATIONS, Reweighting
+from . import batch, console, outputs, plots, processes
+from .outputs import Kind
+from .records import Record
+
+_REPLICA = "{replica}"
 
 
-def add_options(group: Any) -> None:
+class Table(NamedTuple):
+    """The normalised weights of an ensemble."""
+
+    results: Sequence[Reweighting]
+    """One for each target."""
+    records: Sequence[Record]
+    """One for each target and file."""
+
+
+Part = dict[int, Label | None]
+"""The configurations that go into one file: the label of each, by its place in the results."""
+
+
+def _pattern(text: str) -> str:
+    try:
+        return numbering.checked_pattern(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def add_options(parser: Any) -> None:
+    group = parser.section(f"output (with {_REPLICA} in its name, each replica gets a file)")
+    group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
     for name, text in (
         ("--csv", "write a row for each file and target"),
         ("--rwms", "write a line for each configuration: its number, and a weight for each target"),
-        ("--ms1", "write the same as openQCD 2.0's ms1.dat, for pyerrors' read_rwms"),
+        ("--ms1", "write openQCD 2.0's ms1.dat, for pyerrors' read_rwms"),
         ("--plot", "draw the weights along the ensemble, as .png, .pdf or .svg"),
     ):
         group.add_argument(name, metavar="FILE", help=text)
-
-
-def check(args: Namespace) -> None:
-    """Refuse now what could not be written after the run."""
-    plots.require(args.plot)
-    if args.rwms is not None or args.ms1 is not None:
-        largest = max(formats.configuration_numbers(args.files))
-        if args.ms1 and largest > formats.LARGEST_MS1_NUMBER:
-            raise InputError(f"the configuration number {largest} is too large for --ms1")
-    outputs.require_writable([args.csv, args.rwms, args.ms1, args.plot], args.files)
+    group.add_argument(
+        "--number",
+        type=_pattern,
+        metavar="REGEX",
+        help=r"its one group finds the configuration's number in a file's path, as in 'conf_(\d+)' "
+        "(default: the number that varies among the files)",
+    )
 
 
 def _cell(key: str, value: Any) -> Any:
@@ -45,46 +72,146 @@ def _cell(key: str, value: Any) -> Any:
     return value
 
 
-def _csv(records: Sequence[dict[str, Any]]) -> bytes:
+def _csv(table: Table, part: Part) -> bytes:
+    names = {table.results[0].names[place] for place in part}
+    records = [record for record in table.records if record["file"] in names]
+    keys = {key: None for record in records for key in record if key not in ("options", "field")}
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(records[0])
-    for record in records:
-        writer.writerow(_cell(key, value) for key, value in record.items())
+    writer.writerow(keys)
+    writer.writerows([_cell(key, record.get(key)) for key in keys] for record in records)
     return os.fsencode(text.getvalue())
 
 
-def _rwms(results: Sequence[Reweighting]) -> bytes:
-    return formats.rwms(results[0].numbers, np.transpose([result.weights for result in results]))
+def _is_csv(file: BinaryIO) -> bool:
+    header = rb"file,kappa,(to,flavours|twisted_mass,kind),weight,error,log,sign,"
+    return bool(re.match(header, file.read(100)))
 
 
-def _ms1(results: Sequence[Reweighting]) -> bytes:
+def _numbers(part: Part) -> list[int]:
+    return [label.number for label in part.values() if label]
+
+
+def _rwms(table: Table, part: Part) -> bytes:
+    weights = np.transpose([result.weights for result in table.results])
+    return formats.rwms(_numbers(part), weights[list(part)])
+
+
+def _ms1(table: Table, part: Part) -> bytes:
+    """Twisted-mass weights are as they are. Those between masses would overflow unnormalised."""
+    results, places, numbers = table.results, list(part), _numbers(part)
     logs = np.array([[estimate.log for estimate in result.estimates] for result in results]).T
     if len(negative := np.flatnonzero((np.cos(logs.imag) < 0).any(axis=1))):
         raise InputError(
             f"the weight of {results[0].names[negative[0]]} is negative, and ms1.dat cannot hold "
             "a sign, so it was not written. Use --rwms"
         )
-    numbers = results[0].numbers
     if len(set(np.diff(sorted(numbers)))) > 1:
         console.note("warning: the configuration numbers have gaps, which read_rwms does not allow")
-    # The logarithms of the normalised weights, also of those that are too small for a float.
-    largest = np.log([result.weights.max() for result in results])
-    return formats.ms1(numbers, logs.real - logs.real.max(axis=0) + largest)
+    logs = logs.real
+    if not results[0].kind:  # from the logarithms, since a weight may be too small for a float
+        logs = logs - logs.max(axis=0) + np.log([result.weights.max() for result in results])
+    return formats.ms1(numbers, logs[places])
 
 
-def write(args: Namespace, results: Sequence[Reweighting], records: Sequence[dict]) -> int:
-    """Write each file that was asked for, even if another fails. Gives the exit status."""
-    contents: dict[str, Callable[[], bytes]] = {
-        args.csv: lambda: _csv(records),
-        args.rwms: lambda: _rwms(results),
-        args.ms1: lambda: _ms1(results),
-    }
+class _Output(NamedTuple):
+    kind: Kind
+    content: Callable[[Table, Part], Content]
+    numbered: bool
+    """Whether it tells the configurations apart by their numbers alone."""
 
-    def save(path: str, _: object) -> None:
-        if path == args.plot:
-            return plots.save(path, lambda: plots.weights(results))
-        content = contents[path]()
-        outputs.write(path, lambda file: file.write(content))
 
-    return batch.each([path for path in (*contents, args.plot) if path], save)[0]
+def _wanted(args: Namespace) -> list[tuple[str, _Output]]:
+    """The outputs that were asked for, each with its name."""
+
+    def picture(table: Table, part: Part) -> Content:
+        return plots.content(args.plot, partial(plots.weights, table.results, part))
+
+    offered = (
+        (args.csv, _Output(Kind("--csv", _is_csv), _csv, False)),
+        (args.rwms, _Output(Kind("--rwms", formats.is_rwms), _rwms, True)),
+        (args.ms1, _Output(Kind("--ms1", formats.is_own_ms1), _ms1, True)),
+        (args.plot, _Output(plots.KIND, picture, False)),
+    )
+    return [(name, output) for name, output in offered if name is not None]
+
+
+def _labels(args: Namespace, names: Collection[str]) -> dict[str, Label]:
+    """The label of each file. Names without numbers are refused only if an output needs them."""
+    if args.number or any(o.numbered or _REPLICA in name for name, o in _wanted(args)):
+        return numbering.labels(names, args.number)
+    return numbering.labels_if_any(names)
+
+
+def _parts(path: str, labels: Sequence[Label | None]) -> dict[str, Part]:
+    """The configurations of each file that an output of this name stands for."""
+    parts: dict[str, Part] = {}
+    for place, label in enumerate(labels):
+        own = path.replace(_REPLICA, label.replica) if label else path
+        parts.setdefault(own, {})[place] = label
+    return parts
+
+
+def _require_numbers(path: str, output: _Output, labels: dict[str, Label]) -> None:
+    """Refuse names whose replicas and numbers would not be told apart in this output."""
+    option = output.kind.option
+    if _REPLICA in path and (nameless := [n for n, label in labels.items() if not label.replica]):
+        raise InputError(f"{nameless[0]} has no name before its number to put in for {_REPLICA}")
+    if output.numbered:
+        remedy = f"For a file for each replica, put {_REPLICA} in the name of {option}"
+        numbering.require_distinct(labels, remedy * (_REPLICA not in path))
+        largest = max(label.number for label in labels.values())
+        if option == "--ms1" and largest > formats.LARGEST_MS1_NUMBER:
+            raise InputError(f"the configuration number {largest} is too large for --ms1")
+
+
+def check(args: Namespace, names: Collection[str], inputs: Sequence[str]) -> None:
+    """Refuse now the outputs that could not be written for the gauge files of these names."""
+    plots.require(args.plot)
+    labels, paths = _labels(args, names), []
+    for path, output in _wanted(args):
+        _require_numbers(path, output, labels)
+        paths += [(own, output.kind) for own in _parts(path, list(map(labels.get, names)))]
+    outputs.require_writable(paths, inputs)
+    if not args.number and numbering.is_guess(names) and any(o.numbered for _, o in _wanted(args)):
+        [(name, label)] = labels.items()
+        console.note(
+            f"warning: {name} is taken to be configuration {label.number}, the last number in its "
+            "name. If that is wrong, give --number"
+        )
+
+
+def _warn_of_a_part(args: Namespace, result: Reweighting) -> None:
+    """Say which outputs are normalised over only a part of an ensemble, where that can be seen."""
+    paths = [path for path in (args.csv, args.rwms, not result.kind and args.ms1) if path]
+    if not paths or not processes.is_root():
+        return
+    if (count := len(result.names)) < FEWEST_CONFIGURATIONS:
+        fault = f"over only {count} configuration{'s' * (count > 1)}"
+    elif others := numbering.other_replicas(result.names):
+        fault = f"without the replica {others[0]}"
+    else:
+        return
+    console.note(
+        f"warning: the weights in {' and '.join(paths)} are normalised {fault}, so they cannot be "
+        "joined with others. Give one command all files, or give each job --json and join what "
+        "they print with `gpt-pz combine`"
+    )
+
+
+def write(args: Namespace, table: Table, names: Collection[str]) -> int:
+    """Write each output, even if another fails, and give the exit status.
+
+    The numbers come from all the `names`, which may include files that have no weight. The files
+    of one output share their normalisation, so either all replicas are written or none.
+    """
+    labels, wanted = _labels(args, names), {o.kind.option: (p, o) for p, o in _wanted(args)}
+    _warn_of_a_part(args, table.results[0])
+
+    def save(option: str, _: object) -> None:
+        path, output = wanted[option]
+        _require_numbers(path, output, labels)
+        parts = _parts(path, list(map(labels.get, table.results[0].names)))
+        outputs.write(output.kind, {own: output.content(table, p) for own, p in parts.items()})
+
+    return batch.each(list(wanted), save).exit_status()

@@ -16,7 +16,7 @@ _Number = int | float | np.integer | np.floating
 
 def with_error(value: float, error: float) -> str:
     """As in 813.44(15): two digits of the error, in units of the last digit shown."""
-    if not (error > 0 and math.isfinite(error) and math.isfinite(value)):
+    if not (0 < error < 1e12 and math.isfinite(value)):  # beyond that, digits cannot be counted
         return f"{value:.12g}({error:g})"
     decimals = max(0, 1 - math.floor(math.log10(float(f"{error:.1e}"))))
     digits = f"{error:.1f}" if decimals == 1 else f"{error * 10**decimals:.0f}"

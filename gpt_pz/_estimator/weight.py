@@ -14,8 +14,8 @@ LARGEST_MEANINGFUL_ERROR = 0.5
 """A weight scatters about log-normally. With this relative error 4% of its estimates are more than
 four errors too low, with 0.3 under 1%, and with 0.8 a fifth. A lower limit would warn of the errors
 at which an average over an ensemble is cheapest, and still sound."""
-_WIDEST_ERROR = 1e6
-"""A widened error stops here, where it has long said that nothing is known, and can be printed."""
+_WIDEST_ERROR = 1e100
+"""A widened error stops here, so that a float can still hold its square."""
 
 
 def relative_errors(variances: np.ndarray, goal: Goal) -> np.ndarray:

@@ -1,30 +1,15 @@
 """The files from which an analysis reads weights, by configuration number."""
 
-import os
 import re
 import struct
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import BinaryIO
 
 import numpy as np
 
-from .._errors import InputError
-
 LARGEST_MS1_NUMBER = 2**31 - 1
-
-
-def configuration_numbers(names: Iterable[Any]) -> list[int]:
-    """The last integer in each file's name, which must tell it from the others."""
-    found: dict[int, Any] = {}
-    for name in names:
-        if not (digits := re.findall("[0-9]+", os.path.basename(os.path.normpath(str(name))))):
-            raise InputError(f"the name {name} has no configuration number in it")
-        if (number := int(digits[-1])) in found:
-            raise InputError(
-                f"{found[number]} and {name} both have the configuration number {number}"
-            )
-        found[number] = name
-    return list(found)
+_RWMS_LINE = re.compile(rb"\d+( -?\d\.\d{16}e[-+]\d+)+\n")
+_ARRAY = struct.Struct("<4i2d")
 
 
 def rwms(numbers: Sequence[int], weights: np.ndarray) -> bytes:
@@ -33,9 +18,19 @@ def rwms(numbers: Sequence[int], weights: np.ndarray) -> bytes:
     return "".join(" ".join(row) + "\n" for row in rows).encode()
 
 
+def is_rwms(file: BinaryIO) -> bool:
+    """Whether every line of the file is one that `rwms` writes."""
+    return all(map(_RWMS_LINE.fullmatch, iter(lambda: file.readline(2**20), b"")))
+
+
 def _array(value: float) -> bytes:
     """openQCD's array of 1 x 1 quadruple-precision numbers, each of which is two doubles."""
-    return struct.pack("<4i2d", 2, 1, 2, 8, value, 0.0)
+    return _ARRAY.pack(2, 1, 2, 8, value, 0.0)
+
+
+def _ms1_header(count: int) -> bytes:
+    """The start of an ms1.dat with this many weights, each of one factor with one source."""
+    return struct.pack(f"<{2 * count + 2}i", 2 * count, *[1] * (2 * count), 0)
 
 
 def ms1(numbers: Sequence[int], logs: np.ndarray) -> bytes:
@@ -43,8 +38,20 @@ def ms1(numbers: Sequence[int], logs: np.ndarray) -> bytes:
 
     Each weight is one factor with one source. The source's norm is stored as 0.
     """
-    count = logs.shape[1]
-    parts = [struct.pack(f"<{2 * count + 2}i", 2 * count, *[1] * (2 * count), 0)]
+    parts = [_ms1_header(logs.shape[1])]
     for i in np.argsort(numbers):
         parts += [struct.pack("<i", numbers[i]), *(_array(0.0) + _array(-log) for log in logs[i])]
     return b"".join(parts)
+
+
+def is_own_ms1(file: BinaryIO) -> bool:
+    """Whether `ms1` wrote this file. In openQCD's own, no source has a norm of 0."""
+    start = file.read(2**16)
+    count = int.from_bytes(start[:4], "little") // 2
+    if not 0 < count < len(start) or not start.startswith(header := _ms1_header(count)):
+        return False
+    size, body = 4 + 2 * _ARRAY.size * count, start[len(header) :] + file.read()
+    # Every configuration is looked at, since ms1 can append its own to one of our files.
+    return bool(body) and all(
+        body.startswith(_array(0.0), i + 4) for i in range(0, len(body), size)
+    )

@@ -2,21 +2,26 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .. import _checks as checks
 from .._backends.dispatch import as_operator
-from .._errors import Error, InputError, warn
+from .._backends.gauge_field import GaugeField
+from .._backends.protocol import MassiveOperator, Operator
+from .._errors import InputError, warn
 from .._estimator.api import pade_z2
 from .._estimator.result import import_pyerrors
 from .._estimator.weight import Weight
-from .._formats.weights import configuration_numbers
+from .._formats import numbering
+from .._formats.numbering import Label
+from . import membership
 from .saved_runs import SavedRuns
-from .targets import Targets, targets
+from .targets import Target, Targets, targets
 
-_FEWEST_FOR_PYERRORS = 5
+FEWEST_CONFIGURATIONS = 5
+"""pyerrors takes no average over fewer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,7 @@ class Reweighting:
     names: tuple
     """The configurations, in the order of the other fields."""
     weights: np.ndarray
-    """Normalised to a mean of 1."""
+    """Normalised to a mean of 1, or if their sum is not positive, to a mean modulus of 1."""
     errors: np.ndarray
     """What the noise adds to `weights`, through their normalisation too."""
     estimates: tuple[Weight, ...]
@@ -39,19 +44,33 @@ class Reweighting:
     _unnamed: bool = field(default=False, repr=False)
 
     @property
-    def numbers(self) -> list[int]:
-        """The last integer in each name. Configurations that came without names count from 1."""
+    def _labels(self) -> list[Label]:
         if self._unnamed:
-            return list(range(1, len(self.names) + 1))
-        return configuration_numbers(self.names)
+            return [Label("", place + 1) for place in range(len(self.names))]
+        numbering.require_distinct(labels := numbering.labels(self.names))
+        return list(labels.values())
+
+    @property
+    def numbers(self) -> list[int]:
+        """The integer that varies among the names. Configurations without names count from 1."""
+        return [label.number for label in self._labels]
 
     def to_pyerrors(self, name: str) -> Any:
-        """The weights as a `pyerrors.Obs` of this ensemble, over the configuration numbers."""
-        numbers = self.numbers
-        if len(numbers) < _FEWEST_FOR_PYERRORS:
-            raise InputError(f"pyerrors needs at least {_FEWEST_FOR_PYERRORS} configurations")
-        weights = self.weights[np.argsort(numbers)]
-        return import_pyerrors().Obs([weights], [name], idl=[sorted(numbers)])
+        """The weights as a `pyerrors.Obs` of this ensemble, over the configuration numbers.
+
+        If replicas have numbers in common, each is one of the `Obs`, such as "H101|r000" for the
+        name "H101" and the files H101r000n1, H101r000n2, and so on.
+        """
+        labels, replicas = self._labels, dict[str, dict[int, float]]()
+        apart = len({label.number for label in labels}) < len(labels)
+        for (replica, number), weight in zip(labels, self.weights, strict=True):
+            own = f"{name}|{replica.removeprefix(name)}" if apart else name
+            replicas.setdefault(own, {})[number] = weight
+        if min(map(len, replicas.values())) < FEWEST_CONFIGURATIONS:
+            raise InputError(f"pyerrors needs at least {FEWEST_CONFIGURATIONS} configurations")
+        idl = [sorted(own) for own in replicas.values()]
+        samples = [np.array([own[number] for number in sorted(own)]) for own in replicas.values()]
+        return import_pyerrors().Obs(samples, list(replicas), idl=idl)
 
     @property
     def effective_size(self) -> float:
@@ -65,9 +84,8 @@ class Reweighting:
         return self.effective_size < max(size / 10, min(10, (size + 1) / 2))
 
     def __str__(self) -> str:
-        twist = f", {self.kind} at mu {self.twisted_mass}" if self.kind else ""
         return (
-            f"kappa {','.join(map(str, self.kappa))}{twist}: effective sample size "
+            f"{Target(self.kappa, self.twisted_mass, self.kind)}: effective sample size "
             f"{self.effective_size:.1f} of {len(self.weights)}"
         )
 
@@ -79,14 +97,13 @@ class Reweighter:
         """`names` are those of the configurations to come, or None if they have only positions."""
         if not isinstance(estimate, pade_z2):
             raise InputError(f"estimate must be made by pade_z2, not {type(estimate).__name__}")
-        self._estimate, self._targets, self._unnamed = estimate, targets, names is None
+        self._estimate, self._targets = estimate, targets
         self._prefix = f"{estimate.next_seed()}/{targets.stream}"
         folder = estimate.options["checkpoint"]
         self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
 
-    def weigh(self, name: Any, operator: Any, **options: Any) -> list[Weight]:
+    def weigh(self, name: Any, operator: Operator, **options: Any) -> list[Weight]:
         """The name picks the noise, so the order does not. The options are the estimator's."""
-        operator = as_operator(operator)
 
         def run(seed: str, checkpoint: str | None) -> list[Weight]:
             estimate = self._estimate.modified(seed=seed, checkpoint=checkpoint, **options)
@@ -98,38 +115,57 @@ class Reweighter:
             weights = run(self._prefix + str(name), None)
         return [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
 
-    def results(self, found: Mapping[Any, list[Weight]]) -> list[Reweighting]:
-        """From what `weigh` gave for each name."""
-        if not found:
-            raise InputError("there are no configurations to reweight")
-        columns, names = zip(*found.values(), strict=True), tuple(found)
-        results = [
-            Reweighting(kappa, names, *_normalised(estimates), estimates, mu, kind, self._unnamed)
-            for (kappa, mu, kind), estimates in zip(self._targets.each, columns, strict=True)
-        ]
-        for result in results:
-            if result.collapsed:
-                advice = ". Choose a nearer target" * (not result.kind)
-                warn(f"the weights have collapsed at {result}{advice}", RuntimeWarning)
-            if negative := np.count_nonzero(result.weights < 0):
-                warn(
-                    f"{negative} weights are negative at {result}. Keep their signs", RuntimeWarning
-                )
-        return results
 
+def _over_their_mean(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarray]:
+    """The weights over their mean, and the errors of those.
 
-def _normalised(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarray]:
+    A mean that is not positive would turn their signs over, so the mean modulus stands in for it.
+    """
     logs = np.array([estimate.log for estimate in estimates])
     values = np.exp(logs - logs.real.max()).real
-    if values.sum() <= 0:
-        raise Error("the weights do not have a positive sum. Ask for a smaller error")
-    shares = values / values.sum()
+    terms = values if values.sum() > 0 else abs(values)
+    shares = terms / terms.sum()
     relative = np.array([estimate.relative_error for estimate in estimates])
     # d log w_i = Σ_j (δ_ij - share_j) d log f_j, and the noises of the f_j are independent.
     parts = (shares * relative) ** 2
     variances = ((1 - shares) * relative) ** 2 + (parts.sum() - parts)
-    weights = len(shares) * shares
+    weights = len(values) * (values / terms.sum())
     return weights, abs(weights) * np.sqrt(variances)
+
+
+def normalised(
+    wanted: Sequence[Target], found: Mapping[Any, Sequence[Weight]], unnamed: bool = False
+) -> list[Reweighting]:
+    """The ensemble's weights for each target, from those of each configuration by its name.
+
+    With `unnamed`, the names are only the places of the configurations.
+    """
+    columns, names = zip(*found.values(), strict=True), tuple(found)
+    results = [
+        Reweighting(kappa, names, *_over_their_mean(estimates), estimates, mu, kind, unnamed)
+        for (kappa, mu, kind), estimates in zip(wanted, columns, strict=True)
+    ]
+    for result in results:
+        if result.collapsed:
+            advice = ". Choose a nearer target" * (not result.kind)
+            warn(f"the weights have collapsed at {result}{advice}", RuntimeWarning)
+        if negative := np.count_nonzero(result.weights < 0):
+            warn(f"{negative} weights are negative at {result}. Keep their signs", RuntimeWarning)
+        if result.weights.sum() <= 0:
+            warn(
+                f"the weights do not have a positive sum at {result}, so they are normalised to a "
+                "mean modulus of 1. They give an average only together with more configurations",
+                RuntimeWarning,
+            )
+    return results
+
+
+def _warn_of_misfits(fields: Mapping[Any, GaugeField], labels: Mapping[Any, Label]) -> None:
+    """Name each configuration of another lattice, and each that repeats the field of another."""
+    strangers = membership.strangers({name: field.lattice for name, field in fields.items()})
+    for faults in (strangers, *membership.repeats(fields, labels)):
+        for fault in faults.values():
+            warn(f"the configuration {fault}", RuntimeWarning)
 
 
 @checks.naming_typos
@@ -150,7 +186,8 @@ def reweight(
 
     With several masses, `kappa`, `flavours` and each target are lists with an entry for each.
     All masses and targets share one solve per noise. The `error` of `estimate` is the relative
-    error of each weight, and its `checkpoint` names a folder.
+    error of each weight, and its `checkpoint` names a folder. Operators with a twisted mass need
+    even `flavours`, each two of which are a doublet.
 
     With `twisted_mass` in place of `to` and `flavours`, each of its values is a target, and the
     weights are those of `pade_z2.twisted_mass_weight` of this `kind`.
@@ -158,11 +195,17 @@ def reweight(
     if not isinstance(operators, Iterable) or isinstance(operators, str):
         raise InputError(f"operators must be a list, a generator or a dict, not {operators!r}")
     names = operators.keys() if isinstance(operators, Mapping) else None
-    reweighter = Reweighter(estimate, targets(kappa, to, flavours, twisted_mass, kind), names)
+    wanted = targets(kappa, to, flavours, twisted_mass, kind)
+    reweighter = Reweighter(estimate, wanted, names)
     named = operators.items() if isinstance(operators, Mapping) else enumerate(operators)
-    found: dict[Any, list[Weight]] = {}
-    for name, operator in named:
+    found, fields = dict[Any, list[Weight]](), dict[Any, GaugeField]()
+    for name, given in named:
         if str(name) in map(str, found):
             raise InputError(f"the configuration {name} is given twice")
-        found[name] = reweighter.weigh(name, operator)
-    return reweighter.results(found)
+        found[name] = reweighter.weigh(name, operator := as_operator(given))
+        fields[name] = cast(MassiveOperator, operator).field  # no other kind has a weight
+        del operator  # with its copy of the links, before a generator makes the next
+    if not found:
+        raise InputError("there are no configurations to reweight")
+    _warn_of_misfits(fields, numbering.labels_if_any(fields))
+    return normalised(wanted.each, found, names is None)

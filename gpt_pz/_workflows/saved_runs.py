@@ -6,6 +6,7 @@ without one takes over that of another name with the same last part, if the fiel
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import TypeVar
@@ -15,6 +16,11 @@ from .._errors import FileError, warn
 from .._estimator.run.checkpoint import Unusable, saved_seed
 
 T = TypeVar("T")
+
+
+def _siblings(old: str, name: str) -> bool:
+    """Whether `old` is another file of the same ensemble, such as a job array gives another job."""
+    return os.path.lexists(old) and re.sub("[0-9]+", "0", old) == re.sub("[0-9]+", "0", name)
 
 
 class SavedRuns:
@@ -60,9 +66,11 @@ class SavedRuns:
         return run(self._prefix + name, own)
 
     def _warn_of(self, name: str, others: Collection[str]) -> None:
-        """Once, if there are saved runs that no other configuration is going to take over."""
+        """Once, if there are saved runs that are of no use to this or any other job."""
         later = {os.path.basename(n) for n in self._names} - {os.path.basename(name)}
-        unused = [old for old in others if os.path.basename(old) not in later]
+        unused = [
+            old for old in others if os.path.basename(old) not in later and not _siblings(old, name)
+        ]
         if unused and not self._warned:
             self._warned = True
             warn(

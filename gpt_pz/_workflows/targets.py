@@ -21,6 +21,10 @@ class Target(NamedTuple):
     twisted_mass: float | None = None
     kind: str | None = None
 
+    def __str__(self) -> str:
+        twist = f", {self.kind} at mu {self.twisted_mass}" if self.kind else ""
+        return f"kappa {','.join(map(str, self.kappa))}{twist}"
+
 
 class Targets(ABC):
     each: list[Target]

@@ -85,8 +85,8 @@ def test_rwms_and_ms1_hold_the_weights_by_number(command, ensemble):
 
 def test_a_negative_weight_is_signed_in_rwms_and_refused_in_ms1(command, small):
     write_nersc("conf.1", Exceptional.U)
-    for n in (2, 3):
-        write_nersc(f"conf.{n}", small.U["a.nersc"][:, :2])
+    for n, U in zip((2, 3), small.U.values(), strict=True):
+        write_nersc(f"conf.{n}", U[:, :2])
     old, new = Exceptional.kappa(0.015), Exceptional.kappa(-0.015)
     outcome = command(
         f"reweight conf.1 conf.2 conf.3 --kappa {old} --to {new} --flavours 1 --csw 1.9 "
@@ -100,7 +100,9 @@ def test_a_negative_weight_is_signed_in_rwms_and_refused_in_ms1(command, small):
     "line, cause",
     [
         ("a.nersc --twisted-mass 0.1 --rwms w", "no configuration number"),
-        ("r0/n1 r1/n01 --twisted-mass 0.1 --ms1 w", "both have the configuration number 1"),
+        ("r0/n1 r1/n01 --twisted-mass 0.1 --ms1 w", "{replica} in the name of --ms1"),
+        ("x/Ar0n1 y/Ar0n01 --twisted-mass 0.1 --ms1 {replica}", "both have the configuration"),
+        ("n1 n2 --twisted-mass 0.1 --csv {replica}.csv", "no name before its number"),
         ("n99999999999 --twisted-mass 0.1 --ms1 w", "too large"),
         ("a.nersc --twisted-mass 0.1 --to 0.11", "no target"),
         ("a.nersc --to 0.11 --flavours 2 --kind rwtm1", "needs a twisted mass"),

@@ -1,10 +1,12 @@
-"""Jobs of several ranks: sub-grids, a rank that fails, and launchers. Each has a time limit."""
+"""Jobs of several ranks: sub-grids, and a rank that fails. Each has a time limit."""
 
-import shutil
+import json
 import signal
 from pathlib import Path
 
 import pytest
+from dense import links
+from gauge_writers import write_nersc
 
 GPT = "--backend gpt --json"
 FILES = "a.nersc b.nersc absent c.nersc"
@@ -16,7 +18,7 @@ def without_seconds(outcome):
 
 @pytest.fixture
 def job(shell):
-    shutil.copy("a.nersc", "c.nersc")
+    write_nersc("c.nersc", links((4, 2, 2, 4), 3))
     return lambda line, ranks=1: shell(line, ranks=ranks, timeout=100)
 
 
@@ -105,10 +107,16 @@ def test_a_signal_to_one_sub_grid_loses_no_result_of_another(small, python):
 
 
 @pytest.mark.gpt
-def test_grids_own_error_reaches_stderr(job):
-    from dense import links
-    from gauge_writers import write_nersc
+def test_a_signal_to_one_sub_grid_loses_no_weight_of_another(small, python):
+    line = f"reweight a.nersc b.nersc --kappa 0.1 --to 0.101 --flavours 2 {GPT} --mpi_split 1.1.1.1"
+    action = "os.kill(os.getpid(), signal.SIGTERM)"
+    run = python("-c", ON_RANK_1, action, *line.split(), ranks=2, timeout=60)
+    assert run.returncode == 128 + signal.SIGTERM and "only 1 of 2 files" in run.stderr
+    assert json.loads(run.stdout)["file"] == "a.nersc"
 
+
+@pytest.mark.gpt
+def test_grids_own_error_reaches_stderr(job):
     write_nersc("wide", links((4, 8, 8, 16)))
     outcome = job("logdet wide --kappa 0.1 --csw 1 --backend gpt --mpi 2.1.1.1 --shm 1", ranks=2)
     assert outcome.status not in (0, 2) and "--shm" in outcome.err and outcome.out == ""
@@ -118,34 +126,3 @@ def test_grids_own_error_reaches_stderr(job):
 def test_the_flags_of_gpt_pass_through(job):
     outcome = job(f"logdet a.nersc --kappa 0.1 {GPT} --auto-tune --cache-root . --fingerprint=0")
     assert outcome.record["backend"] == "gpt" and outcome.err == ""
-
-
-@pytest.mark.parametrize(
-    ("rank", "others"),
-    [
-        ("SLURM_PROCID", {"SLURM_NTASKS": "2"}),
-        ("PMIX_RANK", {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "2"}),
-        ("PALS_RANKID", {"PALS_LOCAL_SIZE": "2"}),
-        ("PMI_RANK", {"PMI_SIZE": "2"}),
-    ],
-)
-def test_without_gpt_only_the_first_rank_works(shell, environment, rank, others):
-    def run(number, **more):
-        return shell("info a.nersc --json", env=environment | others | {rank: number} | more)
-
-    first = run("0")
-    assert first.record["format"] == "NERSC" and "only one process works" in first.err
-    assert run("1") == (0, "", "")
-    assert run("1", GPT_PZ_ALONE="1") == (0, first.out, "")
-
-
-def test_a_batch_script_is_one_process(shell, environment):
-    slurm = {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_NTASKS": "8"}
-    outcome = shell("info a.nersc --json", env=environment | slurm)
-    assert outcome.record["format"] == "NERSC" and outcome.err == ""
-
-
-def test_numpy_under_mpirun_answers_once(shell):
-    outcome = shell("logdet a.nersc --kappa 0.1 --json --mpi 2.1.1.1", ranks=2, timeout=60)
-    assert outcome.record["backend"] == "numpy"
-    assert outcome.err.count("gpt-pz") == 1 and "--backend gpt" in outcome.err

@@ -43,11 +43,19 @@ def test_an_ensemble_with_two_replicas_survives_a_move(run):
 
 
 def test_a_copy_does_not_take_the_run_of_its_original(run):
-    os.mkdir("copy")
-    shutil.copy("a.nersc", "copy")
-    first, _ = run(f"reweight a.nersc {REWEIGHT}")
-    both, _ = run(f"reweight copy/a.nersc a.nersc {REWEIGHT}")
-    assert logs(both)[0] != logs(both)[1] == logs(first)[0] and both.err == ""
+    for folder in ("1", "2"):
+        os.mkdir(folder)
+        shutil.copy("a.nersc", folder)
+    first, _ = run(f"reweight 1/a.nersc {REWEIGHT}")
+    both, _ = run(f"reweight 2/a.nersc 1/a.nersc {REWEIGHT}")
+    assert logs(both)[0] != logs(both)[1] == logs(first)[0] and "afresh" not in both.err
+
+
+def test_the_jobs_of_an_array_share_a_folder_without_a_warning(run):
+    for name, file in (("Ar0n1", "a.nersc"), ("Ar1n10", "b.nersc")):
+        shutil.copy(file, name)
+        assert run(f"reweight {name} {REWEIGHT}")[0].err == ""
+    assert run(f"reweight Ar0n1 Ar1n10 {REWEIGHT}")[1] == 0
 
 
 @pytest.mark.parametrize("source, name", [("a.nersc", "renamed"), ("b.nersc", "other/a.nersc")])

@@ -42,6 +42,23 @@ def test_json_and_csv_hold_the_dense_weights(command, small):
     assert rows[0]["to"] == "0.102,0.08"
 
 
+@pytest.mark.parametrize("method", ["auto", "paper", "lanczos", "exact"])
+@pytest.mark.parametrize("mu", [0, 0.2])
+def test_every_method_weighs_wilson_quarks_and_twisted_doublets(command, small, method, mu):
+    line = f"--kappa 0.1 --mu {mu} --to 0.102 --flavours 2 --error 0.02 --method {method} --json"
+    outcome = command(f"reweight a.nersc {line}")
+    exact = 2 * (small.log_det("a.nersc", 0.102, mu=mu) - small.log_det("a.nersc", 0.1, mu=mu))
+    record = outcome.record
+    assert abs(record["log"] - exact.real) < 4 * record["relative_error"] + 1e-9 < abs(exact) / 2
+    assert (record["sign"], outcome.err) == (1, "")
+
+
+def test_a_hopeless_weight_is_named(command):
+    outcome = command("reweight a.nersc --kappa 0.1 --to 0.15 --flavours 8 --noises 10 --json")
+    assert outcome.record["relative_error"] > 1
+    assert "a.nersc: the logarithm of a weight scatters" in outcome.err and "--error" in outcome.err
+
+
 @pytest.mark.gpt
 def test_gpt_on_two_ranks_leaves_out_its_normalisation(shell, small):
     outcome = shell(
@@ -58,9 +75,10 @@ def test_each_file_has_its_own_noise_in_any_order(command):
     shutil.copy("a.nersc", "copy")
     forward, backward = (
         [record["log"] for record in command(f"reweight {files} {QUICK}").records]
-        for files in ("a.nersc copy/a.nersc", "copy/a.nersc ./a.nersc")
+        for files in ("a.nersc b.nersc", "b.nersc ./a.nersc")
     )
-    assert forward == backward[::-1] and forward[0] != forward[1]
+    assert forward == backward[::-1]
+    assert command(f"reweight copy/a.nersc {QUICK}").record["log"] != forward[0]
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(command, monkeypatch):
@@ -112,6 +130,11 @@ def test_a_collapse_is_warned_of(command):
         (f"a.nersc {QUICK} --csv a.nersc", "also an input"),
         (f"a.nersc b.nersc {QUICK} --checkpoint h.mtx", "folder"),
         (f"h.mtx {QUICK}", "matrix"),
+        ("a.nersc b.nersc --kappa 0.1 --mu 0.1 --to 0.11 --flavours 1", "even number"),
+        ("a.nersc b.nersc --kappa 0.1 --mu 0.1 --twisted-mass 0.1", "leave --mu out"),
+        (f"a.nersc {QUICK} --number (", "not a regular expression"),
+        (rf"a.nersc {QUICK} --number \d+", "needs one group"),
+        (rf"a.nersc {QUICK} --number n(\d+)", "finds no configuration number in a.nersc"),
     ],
 )
 def test_refusals(command, line, cause):

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import links
+from gauge_writers import write_nersc
 
 LINE = "logdet a.nersc --kappa 0.08 --method paper --subtract 1,2 --noises 250 --json"
 
@@ -84,3 +86,56 @@ def test_a_long_run_shows_progress_and_its_result_so_far_without_a_checkpoint(st
     assert process.wait() == 128 + signal.SIGTERM
     (line,) = Path("out").read_text().splitlines()
     assert line.startswith("a.nersc") and "PARTIAL" in line
+
+
+STOP_AT_A_FILE = """
+import os, sys
+from gpt_pz._cli import operators, progress
+from gpt_pz._cli.main import main
+from gpt_pz._estimator.run.loop import Run
+
+number, where, progress.LONG_RUN_SECONDS = int(sys.argv[1]), sys.argv[2], float(sys.argv[3])
+owner, calls = {"load": operators, "complete": Run}[where], []
+usual = getattr(owner, where)
+
+def signalling(*arguments):
+    calls.append(1)
+    if len(calls) == 3:
+        os.kill(os.getpid(), number)
+    return usual(*arguments)
+
+setattr(owner, where, signalling)
+sys.exit(main(sys.argv[4:]))
+"""
+"""The command, with a signal that comes as its third file is loaded, or is being weighed."""
+WEIGH = "reweight conf.1 conf.2 conf.3 --kappa 0.1 --to 0.101 --flavours 2 --json --rwms w"
+
+
+@pytest.fixture
+def unbroken(command):
+    for n in (1, 2, 3):
+        write_nersc(f"conf.{n}", links(seed=n))
+    return [record["log"] for record in command(WEIGH).records]
+
+
+def logs(text):
+    return [json.loads(line)["log"] for line in text.splitlines()]
+
+
+@pytest.mark.parametrize("where", ["load", "complete"])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
+def test_a_signal_loses_only_the_weight_at_hand(python, command, unbroken, number, where):
+    whole = Path("w").read_text()
+    run = python("-c", STOP_AT_A_FILE, int(number), where, "inf", *WEIGH.split())
+    assert run.returncode == (-number if number == signal.SIGKILL else 128 + number)
+    assert logs(run.stdout) == unbroken[:2] and Path("w").read_text() == whole
+    Path("stopped").write_text(run.stdout)
+    Path("rest").write_text(command(WEIGH.replace("conf.1 conf.2 ", "")).out)
+    assert command("combine stopped rest --rwms w").status == 0 and Path("w").read_text() == whole
+
+
+def test_the_log_of_a_killed_job_holds_its_finished_weights(python, command, unbroken):
+    line = WEIGH.replace(" --json", "")
+    run = python("-c", STOP_AT_A_FILE, int(signal.SIGKILL), "complete", 0, *line.split())
+    Path("log").write_text(run.stderr)
+    assert logs(command("combine log --json").out) == unbroken[:2]

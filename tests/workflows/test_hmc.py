@@ -191,4 +191,22 @@ def test_single_precision_and_complex_determinants_are_refused(g, make, U):
     with pytest.raises(pz.InputError, match="double precision"):
         make()(gauge_field(precision=g.single))
     with pytest.raises(pz.InputError, match="complex"):
-        make(w=twisted(U, KAPPA))(U)
+        make(w=twisted(U, KAPPA), flavours=1)(U)
+
+
+def test_a_twisted_doublet_has_the_square_of_the_modulus(g, make, U):
+    from on_gpt import twisted
+
+    step = make(pz.pade_z2(error=0.03), w=twisted(U, KAPPA, 0.3), flavours=2)
+    weight = step._start(U)[0].weight
+    exact = reference.exact_log_det(reference.wilson_matrix(links(DIMS), KAPPA, mu=0.3))
+    assert abs(weight.log - weight.offset - 2 * exact.real) < 4 * weight.relative_error
+    assert step(U).sign == 1
+
+
+def test_a_chain_is_not_warned_of_error_bars_that_it_does_not_use(make, U):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        step = make(pz.pade_z2(noises=10, subtract=()))
+        assert step._start(U)[0].weight.relative_error > 0.5
+    assert caught == []

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from dense import links, wilson
+from dense import Exceptional, links, wilson
 
 import gpt_pz as pz
 from gpt_pz._workflows.reweighting import reweight
@@ -21,6 +21,7 @@ def pull(samples):
     return (samples.mean(axis=0) - 1) / samples.std(axis=0, ddof=1) * np.sqrt(len(samples))
 
 
+@pytest.mark.filterwarnings("ignore:the logarithm of a weight scatters")
 def test_weight_is_unbiased_where_the_exponential_is_not():
     # One flavour, and one and a half, against heavier ones. They share their solves, for speed.
     kappas, exponents = [0.11, 0.05, 0.075], np.array([[1, -1, 0], [1.5, 0, -1.5]])
@@ -65,6 +66,7 @@ def test_errors_include_the_noise_of_the_normalisation():
     assert result.errors == pytest.approx(scatter, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same field")
 def test_noise_follows_the_name_and_not_the_order():
     M = wilson(0.1, DIMS)[0]
     forward, backward = (
@@ -116,10 +118,45 @@ def test_refusals(change, cause):
         reweight(**given | {"flavours": 1} | change)
 
 
-def test_a_complex_determinant_is_refused():
+@pytest.mark.parametrize("method", ["auto", "lanczos", "exact"])
+@pytest.mark.parametrize("flavours", [1, 2.5])
+def test_a_complex_determinant_is_refused(method, flavours):
     M = wilson(0.1, DIMS, mu=0.2)[0]
     with pytest.raises(pz.InputError, match="complex"):
-        reweight([M], pz.pade_z2(noises=10), kappa=0.1, to=[0.11], flavours=1)
+        reweight([M], pz.pade_z2(method=method), kappa=0.1, to=[0.11], flavours=flavours)
+
+
+def test_a_sum_that_is_not_positive_keeps_its_signs_and_the_other_targets():
+    kappa, *to = map(Exceptional.kappa, (0.015, -0.015, 0.02))
+    operators, estimate = [Exceptional.operator(0.015)], pz.pade_z2(method="exact")
+    with pytest.warns(RuntimeWarning) as caught:
+        crossed, near = reweight(operators, estimate, kappa=kappa, to=to, flavours=1)
+    assert (list(crossed.weights), list(near.weights)) == ([-1], [1])
+    assert sum("positive sum" in str(warning.message) for warning in caught) == 1
+    exact = np.exp(Exceptional.log_det(-0.015) - Exceptional.log_det(0.015))
+    assert crossed.estimates[0].value == pytest.approx(exact)
+
+
+def test_another_lattice_and_a_repeated_field_are_named(make_wilson):
+    fields = {"a": links(), "odd": links((2, 2, 4, 4)), "b": links(seed=2), "again": links()}
+    operators = {name: make_wilson(U, 0.1) for name, U in fields.items()}
+    with pytest.warns(RuntimeWarning) as caught:
+        reweight(operators, pz.pade_z2(), kappa=0.1, to=[0.1001], flavours=2)
+    stranger, copy = (str(warning.message) for warning in caught)
+    assert "odd does not belong: it is 2x2x4x4" in stranger
+    assert "again holds the same field as a" in copy
+
+
+def test_to_pyerrors_keeps_the_replicas_apart_and_their_relative_weight():
+    pyerrors = pytest.importorskip("pyerrors")
+    seeds = {f"H1r00{r}n{n}": 10 * r + n for r in (1, 0) for n in range(5, 0, -1)}
+    operators = {name: pz.wilson(links(DIMS, seed), 0.1) for name, seed in seeds.items()}
+    [result] = reweight(operators, pz.pade_z2(method="exact"), kappa=0.1, to=[0.11], flavours=2)
+    values = [np.arange(1.0, 6), np.arange(11.0, 16)]
+    observable = pyerrors.Obs(values, ["H1|r000", "H1|r001"])
+    [found] = pyerrors.reweight(result.to_pyerrors("H1"), [observable])
+    exact = np.exp([2 * (log_det(0.11, seed) - log_det(0.1, seed)) for seed in seeds.values()])
+    assert found.value == pytest.approx(np.average(list(seeds.values()), weights=exact))
 
 
 def test_to_pyerrors_is_over_the_configuration_numbers():

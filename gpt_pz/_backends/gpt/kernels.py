@@ -23,9 +23,19 @@ def _release(operators: dict[Any, Any]) -> None:
 
 
 class Kernels:
-    def __init__(self, name: str, links: Sequence[Any], params: dict, factor: float = 1) -> None:
-        """The operators of this name on `factor` times the links, which are in double precision."""
-        self._make, self._params = getattr(g.qcd.fermion, name), params
+    def __init__(
+        self,
+        name: str,
+        links: Sequence[Any],
+        params: dict,
+        factor: float = 1,
+        check: Callable[[Any, float], None] = lambda operator, mass: None,
+    ) -> None:
+        """The operators of this name on `factor` times the links, which are in double precision.
+
+        `check` is given each operator, with its mass, whenever that has been made or woken.
+        """
+        self._make, self._params, self._check = getattr(g.qcd.fermion, name), params, check
         self._source, self._factor = links, factor
         self._links: dict[Precision, list] = {Precision.DOUBLE: list(links)} if factor == 1 else {}
         self._operators: dict[tuple[float, Precision], Any] = {}
@@ -37,7 +47,9 @@ class Kernels:
         if precision not in self._links:
             scaled = (g(self._factor * link) for link in self._source)
             self._links[precision] = [g.convert(link, PRECISIONS[precision]) for link in scaled]
-        return self._make(self._links[precision], self._params | {"mass": mass})
+        operator = self._make(self._links[precision], self._params | {"mass": mass})
+        self._check(operator, mass)
+        return operator
 
     def ready(self, mass: float, precision: Precision, held: int = HELD) -> Any:
         """The operator at this mass. If it has to be woken, at most `held` are awake afterwards."""
@@ -50,6 +62,7 @@ class Kernels:
                 operator = self._operators[mass, precision] = self.new(mass, precision)
             else:  # its own `update` would import the links twice
                 operator.interface.setup(*operator.interface.setup_arguments)
+                self._check(operator, mass)
             awake.append(operator)
         return operator
 

@@ -14,10 +14,12 @@ from weakref import ref
 import numpy as np
 
 from ... import _checks as checks
-from ..._errors import InputError, SpectrumError
+from ..._errors import InputError
 from .. import boundaries
+from ..gauge_field import GaugeField
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
-from .fields import Fermions, g, memory, on_boundary
+from .diagonal import anisotropy, diagonal_log_det, mass_term, require_mass
+from .fields import Fermions, g
 from .grids import in_double
 from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits, WholeOperator
 from .kernels import Kernel, Kernels
@@ -30,28 +32,9 @@ _UNDERSTOOD = {
     "wilson_clover": {"mass", "boundary_phases", "kappa", "cF", "use_legacy", "n_rhs", *_CLOVER},
     "wilson_twisted_mass": {"mass", "boundary_phases", "mu"},
 }
-
-
-def _diagonal_log_det(operator: Any, traits: Traits) -> complex:
-    """log det Mooee. It commutes with γ5, so six vectors give both 6 x 6 blocks at every site."""
-    fields = Fermions(operator.F_grid, g.none)
-    unit, image = fields.new(1), fields.new(1)
-    outer, lanes = fields.sites.shape
-    blocks = np.empty((outer, lanes, 2, 6, 6), complex)
-    for column in range(6):
-        memory(unit).reshape(-1, 6, lanes)[:] = np.eye(6)[column, :, None]
-        operator.Mooee.specialized_singlet_callable()(image, unit)
-        blocks[..., column] = np.moveaxis(memory(image).reshape(outer, 2, 6, lanes), 3, 1)
-    if traits.is_open:
-        blocks[on_boundary(fields.grid, fields.sites)] = np.eye(6)
-    signs, logs = np.linalg.slogdet(blocks)
-    local = [logs.sum(), np.angle(signs).sum(), np.sum(signs.real < 0)]
-    size, phase, negative = fields.total(np.array(local, float))
-    if not np.isfinite(size):
-        raise SpectrumError("the clover term is singular")
-    if traits.real:
-        return complex(size, np.pi * (negative % 2))
-    return complex(size, -phase if traits.dagger else phase)
+_NOT_PASSED_ON = ("kappa", "multi_rhs", "use_legacy")
+"""GPT derives the first two from other options. The legacy clover operator is the same matrix as
+the usual one, but keeps its old diagonal when GPT reuses it for another mass."""
 
 
 class _HermitianWilson(Matrix):
@@ -96,6 +79,11 @@ class LatticeWilson(MassiveOperator):
             f"with {'open boundaries and ' * opened}ranks {self.grid.mpi}"
         )
 
+    @property
+    def field(self) -> GaugeField:
+        sums = [g.sum(g.trace(link)) for link in self.U]
+        return GaugeField.of(self.grid.fdimensions, self._traits.is_open, sums)
+
     def on(self, U: Sequence[Any]) -> "LatticeWilson":
         """The same operator on a copy of other links."""
         return LatticeWilson(self._name, U, self.params, self._dagger)
@@ -111,8 +99,9 @@ class LatticeWilson(MassiveOperator):
     def _kernels(self) -> Kernels:
         """GPT's own operators, undaggered. They last as long as a run uses them."""
         if (kernels := self._in_use()) is None:
-            params = {key: value for key, value in self.params.items() if key != "multi_rhs"}
-            self._in_use = ref(kernels := Kernels(self._name, self.U, params))
+            params = {key: value for key, value in self.params.items() if key not in _NOT_PASSED_ON}
+            check = partial(require_mass, params=params, is_open=self._traits.is_open)
+            self._in_use = ref(kernels := Kernels(self._name, self.U, params, check=check))
         return kernels
 
     @property
@@ -140,15 +129,19 @@ class LatticeWilson(MassiveOperator):
         vector = ones(theirs.grid)
         ours = g(action(vector))
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
+            legacy = (
+                ". With use_legacy=True, GPT may also have given it the mass of a deleted "
+                "operator: make it without that option"
+            )
             raise InputError(
                 "the operator does not act as its links and parameters say. If the links were "
                 "changed in place, call operator.update(U) first"
+                + legacy
+                * bool(self.params.get("use_legacy"))
             )
 
     def _plain(self, masses: Sequence[float]) -> list[tuple]:
-        params: dict[str, Any] = _CLOVER | self.params
-        ratio = params["nu"] / params["xi_0"] if params["isAnisotropic"] else 1.0
-        links = []
+        params, ratio, links = self.params, anisotropy(self.params), []
         for mu, (link, phase) in enumerate(zip(self.U, params["boundary_phases"], strict=True)):
             last, factor = self.grid.fdimensions[mu] - 1, ratio if mu < 3 else 1.0
             if phase != 1 or factor != 1:
@@ -162,9 +155,9 @@ class LatticeWilson(MassiveOperator):
             # Compare in the precision that the run is likely to use, so that one kernel serves.
             likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
             kernel = hopping.kernel(likely)()
-            diagonal = params["mass"] + 1 + 3 * ratio
+            diagonal = mass_term(params, params["mass"])
             self._compare(kernel.F_grid, lambda v: diagonal * v - 0.5 * g(kernel.Dhop * v))
-        diagonals = [mass + 1 + 3 * ratio for mass in masses]
+        diagonals = [mass_term(params, mass) for mass in masses]
         if min(diagonals) <= 0:
             raise InputError(
                 "the diagonal of the operator, mass + 1 + 3 nu / xi_0, is not positive"
@@ -180,7 +173,7 @@ class LatticeWilson(MassiveOperator):
             (
                 DividedHopping(self.grid, partial(kernels.at, mass), self._form, self._traits),
                 (-1.0) ** self._form.steps,
-                _diagonal_log_det(kernels.ready(mass, Precision.DOUBLE, held=1), self._traits),
+                diagonal_log_det(kernels.ready(mass, Precision.DOUBLE, held=1), self._traits),
             )
             for mass in masses
         ]

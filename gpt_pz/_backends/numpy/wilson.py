@@ -13,6 +13,7 @@ from ..._errors import InputError, LimitError, SpectrumError
 from ..._su3 import check_links, check_shape, is_open
 from .. import boundaries
 from ..dirac import GAMMA5
+from ..gauge_field import GaugeField
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
 from .hopping import Kernels, WilsonBlockHopping, WilsonHopping
 from .links import clover_term, dagger
@@ -45,6 +46,7 @@ class Wilson(MassiveOperator, LinearOperator):
         boundaries.require_consistent(self._open, is_open(links), cF, links.shape[1:5])
         shape = "x".join(map(str, links.shape[1:5])) + " with open boundaries" * self._open
         self.description = f"a NumPy Wilson operator on {shape}"
+        self._field = GaugeField.of(links.shape[1:5], self._open, np.einsum("mxyztaa->m", links))
         self._clover = self._csw * clover_term(links) if self._csw else None
         if self._open:
             links = self._interior(links)
@@ -53,6 +55,10 @@ class Wilson(MassiveOperator, LinearOperator):
         self._kernels = Kernels(links)
         self._dims, self._form = links.shape[1:5], Form.FULL
         LinearOperator.__init__(self, complex, (12 * int(np.prod(self._dims)),) * 2)
+
+    @property
+    def field(self) -> GaugeField:
+        return self._field
 
     def _interior(self, links: np.ndarray) -> np.ndarray:
         """Cut the links and the clover term down to the slices of the quarks, and add cF's term."""

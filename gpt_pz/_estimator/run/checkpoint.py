@@ -3,7 +3,6 @@
 The file is a NumPy .npz archive; docs/checkpoints.md describes it.
 """
 
-import contextlib
 import json
 import os
 import time
@@ -14,6 +13,7 @@ import numpy as np
 
 from ..._backends.ranks import Ranks
 from ..._errors import FileError
+from ..._formats.writing import write_whole
 from ..._version import __version__
 from . import layout
 from .state import State
@@ -127,18 +127,5 @@ class Checkpoint:
         content = {"options": options, "field": numbers, "state": layout.stored(state)}
         header = {"format": _MAGIC, "version": layout.VERSION, "written_by": __version__}
         text = json.dumps(header | _pack(content, arrays))
-        target = self.path.resolve()
-        partial = target.with_name(target.name + ".partial")
-        try:
-            with open(partial, "wb") as file:
-                np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, target)
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                partial.unlink()
-            kept = "; the last good one is kept" if target.exists() else ""
-            raise FileError(
-                f"cannot write the checkpoint {self.path}: {error.strerror or error}{kept}"
-            ) from None
+        arrays["header"] = np.frombuffer(text.encode(), np.uint8)
+        write_whole({str(self.path): lambda file: np.savez(file, **arrays)})

@@ -26,6 +26,7 @@ def test_every_run_meets_its_goal_with_an_honest_error(options, terms, kappa):
     assert pulls.std() == pytest.approx(1, abs=3 / np.sqrt(120))
 
 
+@pytest.mark.filterwarnings("ignore:the logarithm of a weight scatters")
 def test_several_rounds_leave_no_bias_at_a_large_error():
     """The exponential of an estimate with this error would be 20% too large."""
     matrix = np.eye(40) + np.random.default_rng(0).normal(size=(40, 40)) / 14
@@ -34,6 +35,42 @@ def test_several_rounds_leave_no_bias_at_a_large_error():
     assert np.mean([weight.relative_error for weight in weights]) > 0.5
     ratios = np.array([weight.value for weight in weights]) / exact
     assert abs(ratios.mean() - 1) < 3 * ratios.std() / np.sqrt(300) < 0.15
+
+
+@pytest.mark.parametrize(("terms", "flavours"), [({}, 3), ({"csw": 1.5}, 2), ({"csw": 1.5}, 8)])
+def test_a_hopeless_weight_says_so_and_its_error_reaches_the_exact_one(terms, flavours):
+    (new, exact), (old, before) = (wilson(kappa, **terms) for kappa in (0.15, 0.1))
+    for seed in range(10):
+        with pytest.warns(RuntimeWarning, match="error bar means nothing.*error=.*nearer target"):
+            weight = pz.pade_z2(seed=seed, noises=10).weight(new, old, flavours)
+        assert abs(weight.value - np.exp(flavours * (exact - before).real)) < 4 * weight.error
+
+
+def test_a_large_error_that_was_asked_for_is_warned_of_and_still_met():
+    matrix = np.eye(40) + np.random.default_rng(0).normal(size=(40, 40)) / 14
+    with pytest.warns(RuntimeWarning, match="error bar means nothing"):
+        weight = pz.pade_z2(error=0.8, subtract=()).weight(matrix, flavours=4)
+    assert 0.5 < weight.relative_error <= 0.8
+
+
+def test_a_modulus_has_neither_the_bias_nor_the_error_of_its_phase():
+    """The modulus of the complex weight would be too large by half its phase's variance."""
+    matrix = np.eye(40) + np.random.default_rng(0).normal(size=(40, 40, 2)) @ [1, 1j] / 20
+    estimate, exact = pz.pade_z2(error=0.4, subtract=()), abs(np.linalg.det(matrix)) ** 2
+    weights = [
+        estimate.modified(seed=seed).weight(matrix, flavours=2, modulus=True) for seed in range(300)
+    ]
+    ratios = np.array([weight.value for weight in weights]) / exact
+    assert abs(ratios.mean() - 1) < 3 * ratios.std() / np.sqrt(300) < 0.08
+    pulls = (ratios - 1) / [weight.relative_error for weight in weights]
+    assert pulls.std() == pytest.approx(1, abs=3 / np.sqrt(600))
+
+
+def test_the_first_round_runs_whatever_the_limit_and_no_later_one():
+    M = wilson()[0]
+    assert pz.pade_z2(max_hops=10, noises=10)(M).hops == pz.pade_z2(noises=10)(M).hops > 10
+    with pytest.raises(pz.LimitError, match="max_hops"):
+        pz.pade_z2(max_hops=10, error=0.01)(M)
 
 
 def test_a_weight_beyond_the_limit_is_refused():

@@ -1,0 +1,155 @@
+"""gpt-pz combine: the weights that many `reweight` commands printed, as one ensemble."""
+
+import math
+from argparse import Namespace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from .._errors import FileError, InputError
+from .._estimator.weight import LARGEST_MEANINGFUL_ERROR
+from .._formats import numbering
+from .._formats.numbering import Label
+from .._workflows.targets import Target
+from . import batch, console, ensemble, records, weight_files
+from .records import Record
+
+_DESCRIPTION = """\
+Join what any number of `reweight --json` commands printed, and normalise the weights of all
+their files and replicas together. The log of a job that was killed will do as well.
+Results for other targets are refused, and missing and doubled configurations are named.
+
+  gpt-pz combine weights/*.json --rwms {replica}.rwms.txt"""
+
+_Source = tuple[str, Record]
+"""A record, after the file that it was read from."""
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "combine",
+        help="join the weights of many reweight jobs, under one normalisation",
+        description=_DESCRIPTION,
+    )
+    parser.add_argument("files", nargs="+", metavar="JSON", help="what the jobs printed")
+    weight_files.add_options(parser)
+    parser.set_defaults(run=_run)
+
+
+def _read(paths: Sequence[str]) -> tuple[int, list[_Source]]:
+    """The exit status, and all records that can be read. A bad line does not lose the others."""
+    sources: list[_Source] = []
+
+    def read(path: str, _: object) -> None:
+        faults, before = list[str](), len(sources)
+        sources.extend((path, record) for record in records.read(path, faults.append))
+        if faults:
+            raise FileError(faults[0] + f", and {len(faults) - 1} more are bad" * (len(faults) > 1))
+        if len(sources) == before:
+            raise FileError("it holds no weight from `reweight --json`. Has its job failed?")
+
+    return batch.each(paths, read).exit_status(), sources
+
+
+def _require_one_action(sources: Sequence[_Source]) -> None:
+    first, wanted = sources[0][0], records.action(sources[0][1])
+    for path, record in sources:
+        for option, value in records.action(record).items():
+            if value != wanted[option]:
+                raise InputError(
+                    f"{path} and {first} are results of different runs: one has {option} "
+                    f"{_spelled(value)}, and the other {_spelled(wanted[option])}"
+                )
+
+
+def _spelled(value: Any) -> str:
+    if value is None:
+        return "left out"
+    return " ".join(f"{v:.10g}" for v in (value if isinstance(value, tuple | list) else [value]))
+
+
+def _by_file(sources: Sequence[_Source]) -> tuple[int, ensemble.Weighed]:
+    """The exit status, and each file's records. Of two for one target, the first counts."""
+    found: dict[str, dict[Target, _Source]] = {}
+    again, clashes = dict[str, None](), dict[str, str]()
+    for path, record in sources:
+        name, target = record["file"], records.target(record)
+        first, kept = found.setdefault(name, {}).setdefault(target, (path, record))
+        if any(kept[key] != record[key] for key in ("log", "sign")):
+            clashes[name] = f"{name} is doubled: {path} has another result for it than {first}"
+        elif kept is not record:
+            again[name] = None
+    (one, targets), *others = found.items()
+    for name, own in others:
+        if own.keys() != targets.keys():
+            raise InputError(
+                f"these are results for different targets: {_described(name, own)}, and "
+                + _described(one, targets)
+            )
+    if again:
+        console.note(
+            f"warning: these are doubled with one result, and count once: {' '.join(again)}"
+        )
+    ensemble.left_out(clashes)
+    weighed = {name: [own[target][1] for target in targets] for name, own in found.items()}
+    return console.REFUSED * bool(clashes), weighed
+
+
+def _described(name: str, own: Mapping[Target, _Source]) -> str:
+    """Which targets a file has weights for, and where they stand."""
+    paths = dict.fromkeys(path for path, _ in own.values())
+    return f"{name} in {' '.join(paths)} has {'; '.join(map(str, own))}"
+
+
+def _recorded_pattern(sources: Sequence[_Source]) -> str | None:
+    """The --number that the jobs were given, if any."""
+    patterns = {str(p) for _, record in sources if (p := record["options"].get("number"))}
+    if len(patterns) > 1:
+        raise InputError("the jobs had different values of --number, so give it here")
+    return numbering.checked_pattern(patterns.pop()) if patterns else None
+
+
+def _gaps(numbers: Sequence[int], step: int) -> Iterator[str]:
+    for low, high in pairwise(numbers):
+        if high > low + step:
+            yield str(low + step) + f" to {high - step}" * (high > low + 2 * step)
+
+
+def _survey(labels: Collection[Label], as_json: bool) -> None:
+    """Name the gaps in each replica, and give its range, since a missing end leaves no gap."""
+    replicas: dict[str, list[int]] = {}
+    for replica, number in sorted(set(labels)):
+        replicas.setdefault(replica, []).append(number)
+    step = math.gcd(*(b - a for numbers in replicas.values() for a, b in pairwise(numbers)))
+    for replica, numbers in replicas.items():
+        name = replica or "the ensemble"
+        if not as_json:
+            steps = f" in steps of {step}" * (step > 1)
+            console.say(f"{name} has {len(numbers)} of {numbers[0]} to {numbers[-1]}{steps}")
+        if gaps := ", ".join(_gaps(numbers, step)):
+            console.note(f"warning: these configurations of {name} are missing: {gaps}")
+
+
+def _run(args: Namespace) -> int:
+    status, sources = _read(args.files)
+    if not sources:
+        return status
+    _require_one_action(sources)
+    clashed, weighed = _by_file(sources)
+    args.number = args.number or _recorded_pattern(sources)
+    misfits = ensemble.misfits(weighed, args.number)
+    weighed = {name: own for name, own in weighed.items() if name not in misfits}
+    if labels := numbering.labels_if_any(weighed, args.number):
+        if not all(records.field(own[0]) for own in weighed.values()):
+            numbering.require_distinct(labels)  # nothing else shows that two paths are one file
+        weighed = {name: weighed[name] for name in sorted(weighed, key=labels.__getitem__)}
+    weight_files.check(args, weighed, args.files)
+    _survey(labels.values(), args.json)
+    for name, own in weighed.items():
+        if max(record["relative_error"] for record in own) > LARGEST_MEANINGFUL_ERROR:
+            console.note(
+                f"warning: the error bar of {name} is too large to mean anything. Weigh it again "
+                "with --error 0.3 or less"
+            )
+    written = weight_files.write(args, ensemble.report(args, weighed), weighed)
+    return max(status, clashed, console.REFUSED * bool(misfits), written)

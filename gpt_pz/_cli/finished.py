@@ -1,0 +1,41 @@
+"""The weights of finished files, kept where a kill cannot take them.
+
+stdout gets its weights only at the end, since they are normalised over all files.
+"""
+
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from typing import IO
+
+from . import console, keeper, processes, progress
+from .records import Record
+
+
+class Finished(ExitStack):
+    """A block within which the death of the process loses none of the records that were added.
+
+    They then come out on stdout. A batch system may kill the keeper of those too, so a log file
+    behind stderr gets them as they come, once the command is long enough to show its progress.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._started, self._unlogged = time.perf_counter(), list[str]()
+        self._keeper: IO[bytes] | None = None
+
+    def add(self, records: Sequence[Record]) -> None:
+        if not processes.is_root():
+            return
+        lines = list(map(console.as_json, records))
+        with suppress(OSError):  # the run is worth more than this precaution
+            if not self._keeper:
+                descriptor = processes.stdout().fileno()
+                self._keeper = self.enter_context(keeper.shown_on_failure(descriptor))
+            self._keeper.write("".join(f"{line}\n" for line in lines).encode())
+        if not sys.stderr.isatty():
+            self._unlogged += lines
+            if time.perf_counter() - self._started > progress.LONG_RUN_SECONDS:
+                while self._unlogged:
+                    console.note(f"done: {self._unlogged.pop(0)}")

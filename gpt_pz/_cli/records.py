@@ -1,0 +1,128 @@
+"""The record of one weight of one file, which is a line of JSON: making it, and reading it back."""
+
+import io
+import json
+import math
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from .._backends.gauge_field import GaugeField
+from .._errors import FileError
+from .._estimator.weight import Weight
+from .._formats.files import naming
+from .._version import __version__
+from .._workflows.targets import Target
+from . import operators
+
+Record = dict[str, Any]
+
+
+def unwrapped(values: Sequence[float]) -> float | list[float]:
+    """The number for one mass, or the list for several."""
+    return values[0] if len(values) == 1 else list(values)
+
+
+def _wrapped(value: Any) -> tuple[float, ...]:
+    return tuple(map(float, value if isinstance(value, list) else [value]))
+
+
+def make(name: str, field: GaugeField, target: Target, found: Weight, args: Namespace) -> Record:
+    """The record of a weight, with None for all that depends on the other files."""
+    if target.kind:
+        wanted: Record = {"twisted_mass": target.twisted_mass, "kind": target.kind}
+    else:
+        wanted = {"to": unwrapped(target.kappa), "flavours": unwrapped(args.flavours)}
+    options = found.options | {"seed": args.seed} | operators.recorded(args)
+    return {
+        "file": name,
+        "kappa": unwrapped(args.kappa),
+        **wanted,
+        "weight": None,
+        "error": None,
+        "log": found.log.real,
+        "sign": round(math.cos(found.log.imag)),
+        "relative_error": found.relative_error,
+        "bias": found.bias,
+        "effective_size": None,
+        "collapsed": None,
+        "noises": found.noises,
+        "hops": found.hops,
+        "seconds": found.seconds,
+        "method": found.options["method"],
+        "backend": args.backend,
+        "seed": args.seed,
+        "version": __version__,
+        "route": found.route,
+        "options": options | {"number": args.number},
+        "field": field._asdict(),
+    }
+
+
+def target(record: Record) -> Target:
+    """What the record's weight leads to."""
+    if "kind" in record:
+        return Target(_wrapped(record["kappa"]), float(record["twisted_mass"]), str(record["kind"]))
+    return Target(_wrapped(record["to"]))
+
+
+def weight(record: Record) -> Weight:
+    """The record's weight, before normalising."""
+    log = complex(record["log"], math.pi * (record["sign"] < 0))
+    errors = float(record["relative_error"]), float(record["bias"])
+    cost = record["noises"], record["hops"], record["seconds"]
+    return Weight(log, 0.0, *errors, *cost, record["options"], True)
+
+
+def field(record: Record) -> GaugeField | None:
+    """The record's gauge field, which those of the first two releases do not have."""
+    return GaugeField(**record["field"]) if "field" in record else None
+
+
+def action(record: Record) -> dict[str, Any]:
+    """All that the weights of one ensemble share besides their targets, however it was typed."""
+    options = record["options"]
+    phases = [complex(phase) for phase in options.get("boundary_phases") or ()]
+    return {
+        "--kappa": _wrapped(record["kappa"]),
+        "--flavours": _wrapped(record["flavours"]) if "to" in record else None,
+        "--csw": options["csw"],
+        "--mu": options["mu"],
+        "--cF": 1.0 if options.get("cF") is None else options["cF"],
+        "--boundary-phases": None if phases in ([], [1, 1, 1, -1], [1, 1, 1, 0]) else phases,
+    }
+
+
+def _checked(text: str) -> Record:
+    """The record with which this text begins."""
+    try:
+        record = json.JSONDecoder().raw_decode(text)[0]
+    except ValueError:
+        raise FileError("is cut off or damaged") from None
+    if record.get("dry_run") or "log" not in record:
+        raise FileError("is no weight from `reweight --json`")
+    try:
+        target(record), action(record)
+        found, known = weight(record), field(record)
+        numbers = [found.log.real, found.relative_error, *(known.traces if known else [0] * 8)]
+        whole = len(numbers) == 10 and all(map(math.isfinite, numbers))
+        if not (whole and isinstance(record["file"], str) and record["sign"] in (1, -1)):
+            raise ValueError
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise FileError("lacks a part of a weight, or has a wrong one") from None
+    return record
+
+
+def read(path: str, report: Callable[[str], None]) -> Iterator[Record]:
+    """The records in a file. Other lines, and text before a record, are those of a job's log.
+
+    `report` is told of each line that begins like a record and is none.
+    """
+    with naming(path), open(path, "rb") as file:
+        encoding = json.detect_encoding(file.peek(4)[:4])  # the records themselves are ASCII
+        for number, line in enumerate(io.TextIOWrapper(file, encoding, "replace"), 1):
+            if (start := line.find('{"')) >= 0:
+                try:
+                    yield _checked(line[start:])
+                except FileError as fault:
+                    report(f"line {number} {fault}")

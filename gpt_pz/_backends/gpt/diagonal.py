@@ -8,8 +8,9 @@ from ..._errors import Error, SpectrumError
 from .fields import Fermions, g, memory, on_boundary
 from .hopping import Traits
 
-_ROUNDOFFS = 30
-"""The mean diagonal may be off by this many roundoffs of its entries. Grid leaves about one."""
+_ROUNDOFFS, _OF_THE_SUM = 30, 1e-9
+"""The mean diagonal may be off by this many roundoffs of its entries, where Grid leaves under one.
+It may also be off by this fraction, which bounds the rounding in a sum over 10⁷ sites of a rank."""
 
 
 def anisotropy(params: dict) -> float:
@@ -40,7 +41,7 @@ def require_mass(operator: Any, mass: float, params: dict, is_open: bool) -> Non
     count, expected = fields.size / 6, mass_term(params, mass)
     if is_open:
         expected += 2 * (params.get("cF", 1) - 1) / (operator.F_grid.fdimensions[3] - 2)
-    slack = _ROUNDOFFS * fields.precision.roundoff * np.sqrt(square / count)
+    slack = (_ROUNDOFFS * fields.precision.roundoff + _OF_THE_SUM) * np.sqrt(square / count)
     if abs(total / count - expected) > slack:
         raise Error(
             f"GPT's operator for the mass {mass:.8g} has {total / count:.8g} on its diagonal, and "

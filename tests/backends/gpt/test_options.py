@@ -73,7 +73,7 @@ def test_a_kappa_that_gpt_ignores_is_ignored(g, on):
 def test_a_run_leaves_gpt_no_legacy_operator_of_another_mass_to_reuse(g, on):
     U = on.gauge_field(dims=DIMS)
     first = operator_of(g, U, CASES["legacy clover"])
-    pz.pade_z2(noises=10).scan(first, OTHERS)
+    pz.pade_z2().scan(first, OTHERS)
     second = operator_of(g, U, CASES["legacy clover"])
     assert on.to_dense(second) == pytest.approx(on.to_dense(first))
 

@@ -3,8 +3,8 @@
 from gpt_pz._backends.dispatch import as_operator
 from gpt_pz._backends.protocol import Precision
 from gpt_pz._estimator.family import families_of
-from gpt_pz._estimator.logarithm.pade_sample import PadeZ2
 from gpt_pz._estimator.options import Options
+from gpt_pz._estimator.routes.logarithm.sample import PadeZ2
 
 
 def sampler(M, **options):

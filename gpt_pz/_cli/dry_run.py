@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Callable, Collection
 from typing import Any
 
+from .._estimator.meter import Forecast, Foreseen
 from .._estimator.run.loop import duration
-from .._estimator.run.meter import Forecast, Foreseen
 from .._version import __version__
 from . import console, processes
 from .progress import Progress

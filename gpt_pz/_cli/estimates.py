@@ -11,9 +11,9 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from .._estimator.api import pade_z2
+from .._estimator.meter import Forecast
 from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
-from .._estimator.run.meter import Forecast
 from .._version import __version__
 from . import arguments, console, dry_run, operators, outputs, plots
 from .progress import Progress

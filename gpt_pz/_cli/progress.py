@@ -7,7 +7,7 @@ from statistics import mean
 
 from tqdm import tqdm
 
-from .._estimator.run.meter import Meter
+from .._estimator.meter import Meter
 from . import console, processes
 
 LONG_RUN_SECONDS = 2.0

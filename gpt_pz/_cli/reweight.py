@@ -11,8 +11,8 @@ from .._errors import InputError
 from .._estimator.api import pade_z2
 from .._estimator.options import DEFAULT_ERROR
 from .._estimator.result import Interrupted
+from .._estimator.routes.twisted import DEFAULT_KIND, KINDS
 from .._estimator.run.signals import deferred
-from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
 from .._workflows import membership
 from .._workflows.flavours import require_doublets
 from .._workflows.reweighting import Reweighter

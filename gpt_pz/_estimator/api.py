@@ -13,10 +13,10 @@ from .. import _checks as checks
 from .._errors import InputError
 from .options import DEFAULT_MAX_MODES, Options
 from .result import Result
+from .routes.question import Operators
+from .routes.twisted import DEFAULT_KIND, KINDS, Twist
 from .run import tasks
-from .run.question import Operators
 from .run.tasks import Timer
-from .twisted.factors import DEFAULT_KIND, KINDS, Twist
 from .weight import Weight
 
 

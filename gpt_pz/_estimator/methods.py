@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from .logarithm.modulus import Chebyshev, Lanczos
-from .logarithm.pade import PadeLog
-from .logarithm.pade_sample import PadeZ2
-from .logarithm.sample import Logarithm
-from .solvers.fallback import Algorithm
+from .krylov.fallback import Algorithm
+from .pade import PadeLog
+from .routes.logarithm.sample import PadeZ2
+from .routes.modulus import Chebyshev, Lanczos
+from .sampling.logarithm import Logarithm
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from .. import _checks as checks
 from .._backends.protocol import Hopping
 from .._errors import InputError
-from .logarithm.pade import PadeLog
-from .logarithm.sample import Settings
+from .krylov.fallback import Algorithm
 from .methods import METHODS, Method
 from .noise import KINDS, PRODUCTS
-from .solvers.fallback import Algorithm
+from .pade import PadeLog
+from .sampling.logarithm import Settings
 
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import Error
-from .errors.jackknife import standard_error
+from .jackknife import standard_error
 from .methods import METHODS
 from .options import FEWEST_NOISES
 

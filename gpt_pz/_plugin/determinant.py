@@ -18,12 +18,12 @@ from .._backends.protocol import Precision
 from .._errors import InputError
 from .._estimator import api
 from .._estimator.family import Family
+from .._estimator.krylov.powers import images
 from .._estimator.options import Options, checked_powers
-from .._estimator.powers import images
 from .._estimator.result import Result
-from .._estimator.run.question import Operators
+from .._estimator.routes.question import Operators
 from .._estimator.run.tasks import Timer
-from .._estimator.traces import routes
+from .._estimator.traces import exact_traces
 from .convention import g, params_convention
 
 _checkpoint_seeds: WeakKeyDictionary[Any, dict[str | None, int]] = WeakKeyDictionary()
@@ -110,10 +110,12 @@ class _Subtracted:
             raise InputError("hopping_subtraction needs a Wilson, clover or twisted-mass operator")
         [determinant] = wilson.determinants()
         for power in self._powers:
-            routes.require_reachable(determinant.hopping, power)
+            exact_traces.require_reachable(determinant.hopping, power)
         self._links, self._x = g.copy(self._operator.U), determinant.x
         self._matrix = determinant.hopping.matrix()
-        self._traces = routes.exact(Family(determinant.hopping), self._powers, Precision.DOUBLE)
+        self._traces = exact_traces.compute(
+            Family(determinant.hopping), self._powers, Precision.DOUBLE
+        )
 
     def apply(self, power: int, adjoint: bool, dst: Any, src: Any) -> None:
         if any(g.norm2(a - b) for a, b in zip(self._links, self._operator.U, strict=True)):

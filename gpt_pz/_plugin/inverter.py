@@ -7,8 +7,8 @@ from .. import _checks as checks
 from .._backends.gpt.fields import LatticeFields
 from .._backends.protocol import Matrix
 from .._errors import InputError
+from .._estimator.krylov import m3r
 from .._estimator.options import checked_relax
-from .._estimator.solvers import m3r
 from .convention import g, params_convention
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._estimator.logarithm.pade import PadeLog
+from .._estimator.pade import PadeLog
 from .convention import g
 from .inverter import multi_shift_mr
 

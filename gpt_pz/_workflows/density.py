@@ -12,12 +12,12 @@ from .. import _checks as checks
 from .._backends.dispatch import as_matrix
 from .._backends.protocol import Matrix
 from .._errors import ConvergenceError, InputError, LimitError
-from .._estimator.errors.jackknife import mean, standard_error
+from .._estimator.jackknife import mean, standard_error
+from .._estimator.krylov.arnoldi import arnoldi, breakdowns, lanczos_matrix
+from .._estimator.krylov.sequence import Krylov
+from .._estimator.krylov.shifts import Fractions, Shifts
 from .._estimator.noise import Noise
 from .._estimator.options import DEFAULT_MAX_HOPS, checked_seed
-from .._estimator.solvers.arnoldi import arnoldi, breakdowns, lanczos_matrix
-from .._estimator.solvers.krylov import Krylov
-from .._estimator.solvers.shifts import Fractions, Shifts
 
 _FEWEST_NOISES = 4
 _RESIDUAL = 1e-4

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import InputError
 from .._estimator.api import pade_z2
-from .._estimator.twisted.factors import DEFAULT_KIND, KINDS
+from .._estimator.routes.twisted import DEFAULT_KIND, KINDS
 from .._estimator.weight import Weight
 from .flavours import flavour_weights
 

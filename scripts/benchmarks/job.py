@@ -19,7 +19,7 @@ import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.gpt.importing import import_gpt
 from gpt_pz._estimator import noise
-from gpt_pz._estimator.run.meter import Foreseen, Meter
+from gpt_pz._estimator.meter import Foreseen, Meter
 from gpt_pz._su3 import random_links
 
 THREADED = (

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-from gpt_pz._estimator.logarithm.pade import PadeLog
+from gpt_pz._estimator.pade import PadeLog
 
 from .report import figure, table
 

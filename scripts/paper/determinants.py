@@ -13,9 +13,9 @@ from gpt_pz._cli import console
 from gpt_pz._cli.progress import Progress
 from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.result import Order, with_error
-from gpt_pz._estimator.run.question import Operators
+from gpt_pz._estimator.routes.question import Operators
 from gpt_pz._estimator.run.tasks import log_dets
-from gpt_pz._estimator.subtraction.fitted.control_variates import PAPER_POWERS
+from gpt_pz._estimator.sampling.fitted.control_variates import PAPER_POWERS
 
 from . import lambda4
 from .approximant import ORDERS

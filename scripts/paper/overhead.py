@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpt_pz._estimator.family import Family
-from gpt_pz._estimator.logarithm.pade import PadeLog
+from gpt_pz._estimator.krylov import m3r
+from gpt_pz._estimator.krylov.fallback import Algorithm, Solver
+from gpt_pz._estimator.krylov.sequence import Krylov
+from gpt_pz._estimator.krylov.shifts import Fractions, Solve
 from gpt_pz._estimator.noise import Noise
-from gpt_pz._estimator.solvers import m3r
-from gpt_pz._estimator.solvers.fallback import Algorithm, Solver
-from gpt_pz._estimator.solvers.krylov import Krylov
-from gpt_pz._estimator.solvers.shifts import Fractions, Solve
+from gpt_pz._estimator.pade import PadeLog
 
 from .report import table
 

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from gpt_pz._estimator.subtraction.multilevel.sampler import LevelSampler
+from gpt_pz._estimator.sampling.levels.sampler import LevelSampler
 
 REWEIGHT = "--kappa 0.1 --to 0.101 --flavours 2 --noises 10 --json --checkpoint saved"
 LOGDET = "--kappa 0.1 --noises 10 --json --checkpoint run.npz"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpt_pz._estimator.subtraction.multilevel.sampler import LevelSampler
+from gpt_pz._estimator.sampling.levels.sampler import LevelSampler
 
 FILES = ("a.nersc", "b.nersc")
 QUICK = "--kappa 0.1 --to 0.101 --flavours 2 --noises 10 --json"

@@ -48,7 +48,7 @@ STOP_MIDWAY = """
 import os, sys
 from gpt_pz._cli.main import main
 from gpt_pz._estimator.run import checkpoint
-from gpt_pz._estimator.subtraction.fitted.sampler import FitSampler
+from gpt_pz._estimator.sampling.fitted.sampler import FitSampler
 
 checkpoint.SAVE_SECONDS, checkpoint.SAVE_FRACTION, measure = 0, 1e9, FitSampler.measure
 

@@ -9,7 +9,7 @@ from fields import free_field, free_log_det
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._estimator.masses import survey
+from gpt_pz._estimator.routes.masses import survey
 
 pytestmark = pytest.mark.filterwarnings("error::gpt_pz.BiasWarning")
 E = Exceptional

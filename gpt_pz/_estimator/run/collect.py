@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..errors.jackknife import standard_error
+from ..jackknife import standard_error
 from ..options import Options
 from ..result import Order, Result, principal
-from ..subtraction.scheme import Data
+from ..sampling.scheme import Data
 from .setup import Setup
 from .state import State
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..noise import stream_key
-from ..subtraction.scheme import Data, Group, Planner, Request, Spread
+from ..sampling.scheme import Data, Group, Planner, Request, Spread
 from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
 

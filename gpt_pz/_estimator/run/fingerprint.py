@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..krylov.powers import local_moments
 from ..noise import Noise
 from ..options import Options
-from ..powers import local_moments
 from ..problem import Problem
 
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._backends.protocol import Links, Precision, Product, Program
-from ..masses.levels import TRACE_FACTOR
-from ..masses.pilot import MassPilot
-from ..subtraction.multilevel.logarithms import whole
-from ..subtraction.scheme import Planner, Request
-from ..traces import routes
-from .meter import Forecast, peak_bytes
+from ..meter import Forecast, peak_bytes
+from ..routes.logarithm.levels import whole
+from ..routes.masses.levels import TRACE_FACTOR
+from ..routes.masses.pilot import MassPilot
+from ..sampling.scheme import Planner, Request
+from ..traces import exact_traces
 from .rounds import Round
 from .setup import Setup
 from .state import State
@@ -68,13 +68,13 @@ def foresee(setup: Setup, state: State, plan: Round, pace: Pace, limit: float) -
     """From the state after the first round, and the plan that follows it."""
     powers = [power for power in plan.data.powers if power not in state.traces[0]]
     hoppings = [whole(family).hopping for family in setup.problem.families]
-    hops, work = np.sum([routes.work(hopping, powers) for hopping in hoppings], axis=0)
+    hops, work = np.sum([exact_traces.work(hopping, powers) for hopping in hoppings], axis=0)
     if isinstance(state.pilots[0], MassPilot):
         hops, work = TRACE_FACTOR * hops, TRACE_FACTOR * work
     seconds = state.seconds + plan.hops * pace.of_hop(plan.requests) + work * pace.unit(False)
     links, more = hoppings[0].links, 0.0
     precision = setup.problem.families[0].offered(state.accuracy.precision)
-    program = routes.program(hoppings[0], max(powers)) if powers else None
+    program = exact_traces.program(hoppings[0], max(powers)) if powers else None
     if links and program:
         more = links.memory(program, precision)
     memory = peak_bytes(setup.fields.ranks, more)  # before the loops below add to it

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..._backends.protocol import Precision
-from ..deflation.modes import Recipe
-from ..logarithm.pade import PadeLog
-from ..logarithm.pilot import ModulusPilot, PadePilot
-from ..logarithm.sample import Accuracy
-from ..masses.curvature import Curvature
-from ..masses.pilot import MassPilot
+from ..krylov.fallback import Algorithm
+from ..krylov.sketch import Sketch
+from ..modes.ritz import Recipe
 from ..options import DEFAULT_MAX_MODES, Goal
-from ..solvers.fallback import Algorithm
-from ..solvers.sketch import Sketch
-from ..subtraction.scheme import Request
-from ..twisted.survey import TwistedPilot
+from ..pade import PadeLog
+from ..routes.logarithm.pilot import ModulusPilot, PadePilot
+from ..routes.masses.curvature import Curvature
+from ..routes.masses.pilot import MassPilot
+from ..routes.spectral.survey import TwistedPilot
+from ..sampling.logarithm import Accuracy
+from ..sampling.scheme import Request
 from .state import AnyPilot, Draw, Job, State
 
 VERSION = 2

@@ -14,17 +14,17 @@ import numpy as np
 
 from ..._backends.protocol import HELD
 from ..._errors import LimitError
+from ..meter import Foreseen, Meter, is_dry
 from ..options import Options, hop_limit
 from ..result import Interrupted, Result
-from ..subtraction.multilevel.allocation import FEWEST
-from ..subtraction.scheme import Data, Measurements, Request
+from ..routes.question import Question
+from ..sampling.levels.allocation import FEWEST
+from ..sampling.scheme import Data, Measurements, Request
 from . import setup
 from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
 from .forecast import Pace, foresee, trial
-from .meter import Foreseen, Meter, is_dry
-from .question import Question
 from .rounds import Round, Rounds
 from .state import Draw, Job
 

@@ -10,7 +10,7 @@ Each round estimates a power of the weight in this way, and the powers add up to
 import numpy as np
 
 from ..result import principal
-from ..subtraction.scheme import Data
+from ..sampling.scheme import Data
 from ..weight import Weight, relative_errors, require_real_powers
 from . import draws
 from .loop import Run

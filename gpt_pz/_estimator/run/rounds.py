@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from ..errors.jackknife import degrees_of_freedom, standard_error
+from ..jackknife import degrees_of_freedom, standard_error
 from ..options import Options
 from ..problem import Problem
-from ..subtraction.scheme import Data, Request, Scheme
+from ..sampling.scheme import Data, Request, Scheme
 from .state import Draw, State
 
 _FEWEST_DEGREES, _ENOUGH_NOISES = 16, 300

@@ -9,35 +9,35 @@ import numpy as np
 
 from ..._backends.protocol import Fields, Form, Precision
 from ..._errors import ConvergenceError, SpectrumError
-from ..errors.bias import Bias, Rounded, tolerance_for
 from ..family import Family
-from ..logarithm import light
-from ..logarithm.pade_sample import PadeZ2
-from ..logarithm.pilot import PadePilot, Pilot
-from ..logarithm.sample import Accuracy, Settings, pilot_noise
-from ..masses import survey as masses
-from ..masses.curvature import NotNearby
-from ..masses.levels import MassExpansion, MassSampler
-from ..masses.pilot import MassPilot
-from ..masses.sample import MassSample
+from ..krylov.fallback import Algorithm
+from ..krylov.polynomials import Polynomials
+from ..krylov.sequence import WINDOW
 from ..options import Options
 from ..problem import Problem
-from ..quotient import QuotientSampler
-from ..solvers.fallback import Algorithm
-from ..solvers.krylov import WINDOW
-from ..solvers.polynomials import Polynomials
-from ..subtraction.fitted.control_variates import ControlVariates
-from ..subtraction.fitted.planner import FitPlanner
-from ..subtraction.fitted.sampler import FitSampler
-from ..subtraction.fitted.statistics import FitStatistics
-from ..subtraction.multilevel.expansion import Expansion
-from ..subtraction.multilevel.logarithms import LogExpansion, LogSampler
-from ..subtraction.multilevel.planner import LevelPlanner
-from ..subtraction.multilevel.statistics import LevelStatistics
-from ..subtraction.scheme import Data, Sampler, Scheme
-from ..twisted.sample import TwistedExpansion, TwistedSampler
-from ..twisted.survey import Survey, TwistedPilot
-from .question import Question
+from ..routes.logarithm import light
+from ..routes.logarithm.levels import LogExpansion, LogSampler
+from ..routes.logarithm.pilot import PadePilot, Pilot
+from ..routes.logarithm.sample import PadeZ2
+from ..routes.masses import survey as masses
+from ..routes.masses.curvature import NotNearby
+from ..routes.masses.levels import MassExpansion, MassSampler
+from ..routes.masses.pilot import MassPilot
+from ..routes.masses.sample import MassSample
+from ..routes.question import Question
+from ..routes.quotient import QuotientSampler
+from ..routes.spectral.sample import TwistedExpansion, TwistedSampler
+from ..routes.spectral.survey import Survey, TwistedPilot
+from ..sampling.bias import Bias, Rounded, tolerance_for
+from ..sampling.fitted.control_variates import ControlVariates
+from ..sampling.fitted.planner import FitPlanner
+from ..sampling.fitted.sampler import FitSampler
+from ..sampling.fitted.statistics import FitStatistics
+from ..sampling.levels.expansion import Expansion
+from ..sampling.levels.planner import LevelPlanner
+from ..sampling.levels.statistics import LevelStatistics
+from ..sampling.logarithm import Accuracy, Settings, pilot_noise
+from ..sampling.scheme import Data, Sampler, Scheme
 from .state import AnyPilot, State
 
 _SINGLE_SITES_WITH_LEVELS, _SINGLE_SITES_WITHOUT = 128, 2048

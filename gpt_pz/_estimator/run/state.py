@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..logarithm.pilot import Pilot
-from ..logarithm.sample import Accuracy
-from ..masses.pilot import MassPilot
 from ..options import Goal
-from ..subtraction.scheme import Data, Group, Measurements, Request
-from ..twisted.survey import TwistedPilot
+from ..routes.logarithm.pilot import Pilot
+from ..routes.masses.pilot import MassPilot
+from ..routes.spectral.survey import TwistedPilot
+from ..sampling.logarithm import Accuracy
+from ..sampling.scheme import Data, Group, Measurements, Request
 
 AnyPilot = Pilot | MassPilot | TwistedPilot
 

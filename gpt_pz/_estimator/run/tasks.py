@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._errors import ConvergenceError, LimitError, SpectrumError
-from ..exact.answers import Factorised
-from ..exact.detour import Quicker
+from ..meter import Foreseen, is_dry
 from ..options import Options
 from ..result import Result
-from ..subtraction.scheme import Data
+from ..routes.exact.answers import Factorised
+from ..routes.exact.detour import Quicker
+from ..routes.question import Operators, Question
+from ..sampling.scheme import Data
 from ..weight import Weight
 from . import product
 from .draws import PoissonRounds
 from .loop import Run
-from .meter import Foreseen, is_dry
-from .question import Operators, Question
 from .rounds import Rounds, UntilGoal
 from .signals import deferred
 from .signs import with_signs

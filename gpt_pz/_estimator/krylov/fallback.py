@@ -1,0 +1,82 @@
+"""The multi-shift solvers in the order in which they are tried, and how long each may take."""
+
+from enum import Enum
+
+import numpy as np
+
+from ..._backends.protocol import Precision
+from ..family import Family
+from .arnoldi import arnoldi
+from .idr import induced_dimension_reduction
+from .m3r import minimal_residual
+from .sequence import WINDOW, Krylov
+from .shifts import Solve, Stalled
+
+DEFAULT_MAXITER = 10_000
+_QUICK_BUDGET, _QUICK_PATIENCE = 1000, 96
+_PATIENCE = 1536
+"""Unless the user sets maxiter, the last solver is given up after this if it is not gaining."""
+
+
+class Algorithm(Enum):
+    """Each takes over when the one before it stalls."""
+
+    M3R = "m3r"
+    ARNOLDI = "arnoldi"
+    IDR = "idr"
+
+
+def attempts(first: Algorithm, precision: Precision) -> list[tuple[Algorithm, Precision]]:
+    """What to try in turn. Only the first attempt is in single precision, and never one by IDR."""
+    algorithms = list(Algorithm)
+    in_double = [(later, Precision.DOUBLE) for later in algorithms[algorithms.index(first) :]]
+    if precision is Precision.SINGLE and first is not Algorithm.IDR:
+        return [(first, precision), *in_double]
+    return in_double
+
+
+class Solver:
+    """One algorithm at work on a Krylov sequence of a family's matrix."""
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        krylov: Krylov,
+        family: Family,
+        maxiter: int | None = None,
+        relax: float = 1.0,
+        expected: int = 0,
+    ) -> None:
+        """`maxiter` and `relax` are the user's. An earlier noise took about `expected` steps."""
+        self.algorithm, self.krylov = algorithm, krylov
+        self._maxiter, self._expected = maxiter, expected
+        z = 1 / family.xs.max()
+        if algorithm is Algorithm.M3R:
+            self._step = minimal_residual(krylov, z, relax)
+        elif algorithm is Algorithm.ARNOLDI:
+            self._step = arnoldi(krylov, family.hopping.real)
+        else:
+            self._step = induced_dimension_reduction(krylov, z)
+
+    def _is_lanczos(self) -> bool:
+        """Whether the window is more than enough, so that no other solver can do better."""
+        if self.algorithm is not Algorithm.ARNOLDI or len(self.krylov.steps) < WINDOW:
+            return False
+        back = abs(self.krylov.steps[WINDOW - 1].back)
+        return bool(np.all(back[-3] < 1e-5 * back[-2]))
+
+    def converge(
+        self, solve: Solve, residual: float, tolerance: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `Solve.converge`. Raises `Stalled` when it is time for the next solver."""
+        budget = self._maxiter or DEFAULT_MAXITER
+        if self.algorithm is not Algorithm.IDR:
+            quick = min(budget, _QUICK_BUDGET + 2 * self._expected)
+            patience = _QUICK_PATIENCE + 2 * self._expected
+            try:
+                return solve.converge(self._step, residual, tolerance, quick, patience)
+            except Stalled:
+                if not self._is_lanczos():
+                    raise
+        patience = self._maxiter or _PATIENCE + 2 * self._expected
+        return solve.converge(self._step, residual, tolerance, budget, patience)

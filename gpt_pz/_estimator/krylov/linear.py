@@ -1,0 +1,142 @@
+"""Solving (1 - x A) ξ = b for the vector ξ itself, with its true residual checked."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.protocol import Field, Matrix
+from ..._errors import ConvergenceError
+from .sequence import divide, require_finite
+
+Attempt = Callable[[Field, np.ndarray], Field]
+"""From sources and the norms of the residuals that are wanted, to solutions that may be poor."""
+
+_RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
+"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
+_INVERTER_CALLS = 3
+_PATIENCE = 300
+"""BiCGStab is given up when so many iterations have not halved its residual."""
+_ATTAINABLE = 8
+"""No residual is asked to be below this many roundoffs of its solution."""
+
+
+def relative_residual(size: int) -> float:
+    """That of a full solve, in a space of this dimension."""
+    return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
+
+
+def bicgstab(matrix: Matrix, maxiter: int) -> Attempt:
+    """Van der Vorst's BiCGStab. Each of its iterations is two hops, and counts as two."""
+    fields = matrix.fields
+
+    def attempt(source: Field, goals: np.ndarray) -> Field:
+        solution, r, p = (fields.combination((factor, source)) for factor in (0, 1, 1))
+        v, t = (fields.new(len(goals)) for _ in range(2))
+        rho = squares = first = fields.squares(source)
+        best, gained = 1.0, 0
+        for taken in range(0, maxiter, 2):
+            active = squares > goals**2
+            worst = np.max(divide(squares, first, 0.0)[active], initial=0)
+            if worst < best / 4:
+                best, gained = worst, taken
+            if not 0 < worst < 1e10 or taken > gained + 2 * _PATIENCE:
+                break
+            matrix.apply(v, p)
+            alpha = active * divide(rho, fields.summed_dots([(source, v)])[0], 0.0)
+            fields.add(r, -alpha, v)
+            matrix.apply(t, r)
+            cross, square = fields.summed_dots([(t, r), (t, t)])
+            omega = active * divide(cross, square, 0.0)
+            fields.add(solution, alpha, p)
+            fields.add(solution, omega, r)
+            fields.add(r, -omega, t)
+            overlap, square = fields.summed_dots([(r, source), (r, r)])
+            beta, rho, squares = (
+                divide(overlap.conj() * alpha, rho, 0.0),
+                overlap.conj(),
+                square.real,
+            )
+            p = fields.combination((1, r), (divide(beta, omega, 0.0), p), (-beta, v))
+        return solution
+
+    return attempt
+
+
+def normal_cg(matrix: Matrix, maxiter: int) -> Attempt:
+    """Conjugate gradients on the normal equations: slow, but it converges on any spectrum."""
+    fields = matrix.fields
+
+    def attempt(source: Field, goals: np.ndarray) -> Field:
+        solution, p, r = (fields.combination((factor, source)) for factor in (0, 0, 1))
+        image, before = fields.new(len(goals)), np.ones(len(goals))
+        for _ in range(0, maxiter, 2):
+            if not (active := fields.squares(r) > goals**2).any():
+                break
+            matrix.apply_adjoint(image, r)
+            squares = fields.squares(image)
+            p, before = fields.combination((1, image), (divide(squares, before, 0.0), p)), squares
+            matrix.apply(image, p)
+            alpha = active * divide(squares, fields.squares(image), 0.0)
+            fields.add(solution, alpha, p)
+            fields.add(r, -alpha, image)
+        return solution
+
+    return attempt
+
+
+def own_attempts(matrix: Matrix, maxiter: int) -> list[Attempt]:
+    """BiCGStab, once more from what rounding has left, and then the solver that cannot fail."""
+    return [bicgstab(matrix, maxiter)] * 2 + [normal_cg(matrix, maxiter)] * 2
+
+
+class Solution(NamedTuple):
+    vectors: Field
+    residuals: Field
+
+
+def by_inverter(
+    matrix: Matrix,
+    source: Field,
+    goals: np.ndarray,
+    inverter: Callable[[Field], Field],
+    guess: Field = None,
+) -> Solution:
+    """`solve` by the user's solver, which is applied to its own true residual if need be."""
+    attempts: list[Attempt] = [lambda residual, _: inverter(residual)] * _INVERTER_CALLS
+    advice = "The inverter failed; raise its maxiter or lower its eps"
+    return solve(matrix, source, goals, attempts, guess, advice)
+
+
+def solve(
+    matrix: Matrix,
+    source: Field,
+    goals: np.ndarray,
+    attempts: Sequence[Attempt],
+    guess: Field = None,
+    advice: str = "Raise maxiter or tolerance",
+) -> Solution:
+    """Apply each attempt to the true residuals of those before, until their norms reach `goals`."""
+    fields, image = matrix.fields, matrix.fields.new(len(goals))
+    best = Solution(fields.combination((0, source)), source)
+    norms = first = np.sqrt(require_finite(fields.squares(source)))
+    limits, remaining = goals, list(attempts)
+    while np.any(norms > limits):
+        if guess is None and not remaining:
+            worst = np.argmax(divide(norms, limits, np.inf))
+            raise ConvergenceError(
+                "a solve did not converge: its true residual is "
+                f"{norms[worst] / first[worst]:.1e}, "
+                f"where {limits[worst] / first[worst]:.1e} is needed. {advice}"
+            )
+        with np.errstate(all="ignore"):  # an attempt may break down
+            vectors = remaining.pop(0)(best.residuals, 0.9 * limits) if guess is None else guess
+            fields.add(vectors, 1, best.vectors)
+            matrix.apply(image, vectors)
+            residuals, guess = fields.combination((1, source), (-1, image)), None
+            new = np.sqrt(fields.squares(residuals))
+        if np.max(divide(new, limits, 0.0)) < np.max(divide(norms, limits, 0.0)):
+            best, norms = Solution(vectors, residuals), new
+            floors = _ATTAINABLE * matrix.rounding * np.sqrt(fields.squares(vectors))
+            limits = np.maximum(goals, np.minimum(floors, 1e-2 * first))
+    return best

@@ -1,0 +1,59 @@
+"""What a run tells the command line: how much of its work is done, or what all of it will take."""
+
+import sys
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from .._backends.ranks import Ranks
+from .options import Options
+
+
+class Meter(ABC):
+    """A `progress` that is told of the work itself, since noises differ much in cost."""
+
+    dry = False
+    """Whether the run should stop after its first round, and raise `Foreseen`."""
+
+    @abstractmethod
+    def show(self, fraction: float | None) -> None:
+        """How much of the sampling is done, once the first round has shown how much there is."""
+
+    def __call__(self, done: int, planned: int) -> None:
+        """For a caller whose noises are all alike, and known beforehand."""
+        self.show(done / planned)
+
+
+def is_dry(options: Options) -> bool:
+    return isinstance(options.progress, Meter) and options.progress.dry
+
+
+class Forecast(NamedTuple):
+    """All figures are those of the whole run, with what it has spent so far."""
+
+    route: str
+    hops: float
+    seconds: float
+    bytes: float
+    """The most memory that any one process will hold."""
+    limit: float
+    """The run will be refused if it takes more hops than this."""
+
+
+def peak_bytes(ranks: Ranks, more: float) -> float:
+    """The most memory of any rank: what it has held so far, or what it holds now and `more`."""
+    import resource  # not on Windows
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    now = peak = peak * (1 if sys.platform == "darwin" else 1024)
+    if sys.platform == "linux":
+        with open("/proc/self/statm") as pages:
+            now = int(pages.read().split()[1]) * resource.getpagesize()
+    return max(ranks.on_each(lambda: max(peak, now + more), float)[1])
+
+
+class Foreseen(Exception):
+    """How a dry run ends."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        super().__init__(forecast)
+        self.forecast = forecast

@@ -1,0 +1,100 @@
+"""log det of a matrix with known entries, and how much rounding can have changed it.
+
+Pivots do not show whether a matrix is singular, and its condition number says too little: a
+triangular matrix may have any. So the matrix is factorised again with its entries slightly changed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ...._backends.numpy.scaling import nonzero_entries
+from ...._errors import SpectrumError
+
+_ROUNDING, _PROBE = 2e-15, 1e-13
+"""Relative changes of the entries: one like that of rounding, and one well above it."""
+_DOUBTFUL, _SINGULAR = 1e-4, 1.5
+"""How far the larger change moves log det. A singular matrix has about log(_PROBE / roundoff)."""
+
+
+class Exact(NamedTuple):
+    value: complex
+    """With its phase, which is exactly 0 or π if the determinant is known to be real."""
+    bias: float
+    real: bool
+
+
+def _ldexp(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(values):
+        return np.ldexp(values.real, exponents) + 1j * np.ldexp(values.imag, exponents)
+    return np.ldexp(values, exponents)
+
+
+def _exponents(values: np.ndarray) -> np.ndarray:
+    sizes = np.maximum(abs(values.real), abs(values.imag))
+    return np.where(sizes > 0, np.frexp(sizes)[1], np.int32(-(10**5)))
+
+
+def _scaled(matrix: Any) -> tuple[Any, float]:
+    """With the largest entry of each row and column near 1, and the log of the exact factor."""
+    if not sparse.issparse(matrix):
+        exponents = _exponents(matrix)
+        rows = exponents.max(axis=1, keepdims=True)
+        columns = (exponents - rows).max(axis=0)
+        return _ldexp(matrix, -rows - columns), np.log(2) * (rows.sum() + columns.sum())
+    coo = nonzero_entries(matrix)
+    exponents, (rows, columns) = _exponents(coo.data), np.full((2, coo.shape[0]), -(10**5))
+    np.maximum.at(rows, coo.row, exponents)
+    np.maximum.at(columns, coo.col, exponents - rows[coo.row])
+    coo.data = _ldexp(coo.data, -rows[coo.row] - columns[coo.col])
+    return sparse.csc_matrix(coo), np.log(2) * (rows.sum() + columns.sum())
+
+
+def _is_odd(permutation: np.ndarray) -> bool:
+    size = len(permutation)
+    graph = sparse.csr_matrix((np.ones(size), permutation, np.arange(size + 1)), (size, size))
+    return bool((size - connected_components(graph)[0]) % 2)
+
+
+def _log_det(matrix: Any) -> complex:
+    """With a real part of -∞ if a pivot is 0."""
+    if not sparse.issparse(matrix):
+        sign, size = np.linalg.slogdet(matrix)
+        return complex(size, np.angle(sign))
+    try:
+        factors = splu(matrix)
+    except RuntimeError as failure:
+        if "singular" not in str(failure):
+            raise MemoryError from failure
+        return complex(-np.inf)
+    pivots, odd = factors.U.diagonal(), _is_odd(factors.perm_r) != _is_odd(factors.perm_c)
+    return complex(np.log(abs(pivots)).sum(), np.angle(np.prod(pivots / abs(pivots)) * (-1) ** odd))
+
+
+def log_det(matrix: Any, real: bool = False) -> Exact:
+    """log det of a dense or a sparse array of finite doubles.
+
+    `real` says that the determinant is real, even if the matrix is neither real nor Hermitian.
+    """
+    real = real or not np.iscomplexobj(matrix) or not abs(matrix - matrix.T.conj()).max()
+    (scaled, factor), rng = _scaled(matrix), np.random.default_rng(0)
+    value = _log_det(scaled)
+
+    def change(size: float) -> float:
+        other = scaled.copy()
+        entries = other.data if sparse.issparse(other) else other
+        entries *= 1 + size * rng.standard_normal(entries.shape)
+        difference = _log_det(other) - value
+        return abs(complex(difference.real, np.angle(np.exp(1j * difference.imag))))
+
+    bias = change(_PROBE) if np.isfinite(value) else np.inf
+    if bias > _DOUBTFUL:
+        if not (bias < _SINGULAR and max(change(_PROBE) for _ in range(3)) < _SINGULAR):
+            raise SpectrumError("the matrix is singular to working precision")
+        bias = max(change(_ROUNDING) for _ in range(2))
+    phase = np.pi * (np.cos(value.imag) < 0) if real else value.imag
+    bias += 4 * np.finfo(float).eps * (abs(value.real) + abs(factor) + matrix.shape[0])
+    return Exact(complex(value.real + factor, phase), float(bias), real)

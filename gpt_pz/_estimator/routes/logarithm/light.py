@@ -1,0 +1,202 @@
+"""The pilot for light quarks, on which the windowed Arnoldi iteration is slow or stalls.
+
+A sketch gives the polynomials of the levels, and shows the low modes. Those that have crossed zero
+are deflated, and others if that pays. All families are deflated with the same modes, so that their
+noise still cancels in a ratio. Deflation goes in stages, since one sequence finds only one mode of
+a degenerate eigenvalue, and only the outer ones of a crowd.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from ...._backends.protocol import HELD, Field, Precision
+from ...family import Family
+from ...krylov.fallback import DEFAULT_MAXITER, Algorithm
+from ...krylov.sketch import LONGEST, Sketch, Sketcher
+from ...modes import ritz as modes
+from ...modes.projection import PoorModes, ProjectedHopping, orthonormal
+from ...modes.ritz import Recipe
+from ...noise import Noise
+from ...options import Options
+from ...problem import Problem
+from .pilot import PadePilot
+from .sample import PadeZ2
+
+Stage = Sequence[Recipe | None]
+"""The modes that each family adds."""
+
+_RESIDUAL, _USELESS = 1e-4, 0.03
+"""A sketch aims at the first relative residual, and gives no levels if it misses the second."""
+_CONSTANT_ERROR = 1e-2
+"""The error that the small determinant may have, over that of the goal or else over 0.01."""
+
+
+def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:
+    return Noise(options.seed, "pilot").draw(family.matrix(precision).fields, [stage])
+
+
+def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:
+    """The families with the basis projected out, but without the constants that go with that."""
+    if not basis:
+        return problem.families
+    copies: dict = {}
+    return [Family(ProjectedHopping(f, basis, copies), f.determinants) for f in problem.families]
+
+
+def _grown(
+    problem: Problem, basis: list[Field], number: int, stage: Stage, options: Options
+) -> list[Field]:
+    """The basis with the modes of the stage of this number."""
+    for family, recipe in zip(_projected(problem, basis), stage, strict=True):
+        if recipe:
+            source = _source(family, number, options, recipe.precision)
+            found = recipe.vectors(family.matrix(recipe.precision), source)
+            basis = orthonormal(family.matrix().fields, basis, found)[: options.max_modes]
+    return basis
+
+
+def _with_constants(problem: Problem, basis: Sequence[Field], options: Options) -> Problem:
+    """The same problem in terms of the projected matrices."""
+    if not basis:
+        return problem
+    tolerance = _CONSTANT_ERROR * min(options.error or 0.01, 0.1)
+    maxiter, determinants = options.maxiter or DEFAULT_MAXITER, []
+    for family in _projected(problem, basis):
+        hopping = cast(ProjectedHopping, family.hopping)
+        determinants += [hopping.determinant(d, tolerance, maxiter) for d in family.determinants]
+    return Problem(determinants, problem.bases, problem.exponents)
+
+
+def deflated(problem: Problem, pilots: Sequence[PadePilot], options: Options) -> Problem:
+    """The problem with the modes of an earlier run's pilots projected out."""
+    basis: list[Field] = []
+    for number, stage in enumerate(zip(*(pilot.modes for pilot in pilots), strict=True)):
+        basis = _grown(problem, basis, number, stage, options)
+    return _with_constants(problem, basis, options)
+
+
+def mode_count(problem: Problem) -> int:
+    """How many modes are projected out of a problem."""
+    hopping = problem.families[0].hopping
+    return len(hopping.basis) if isinstance(hopping, ProjectedHopping) else 0
+
+
+class _Look:
+    """A sketch of each family, on the pilot's noise of one stage."""
+
+    def __init__(
+        self, families: Sequence[Family], stage: int, options: Options, precision: Precision
+    ) -> None:
+        self._families, self._options, self._precision = families, options, precision
+        self._stage, self._held, self.sketches = stage, dict[int, Sketcher](), list[Sketch]()
+        for index, family in enumerate(families):
+            sketcher = self._sketcher(index)
+            self.sketches.append(
+                sketcher.converged(family.xs, _RESIDUAL, options.maxiter or LONGEST)[0]
+            )
+            if len(families) <= HELD:  # more would take memory for each kappa, so they start again
+                self._held[index] = sketcher
+
+    def _sketcher(self, index: int) -> Sketcher:
+        if index in self._held:
+            return self._held[index]
+        family, precision = self._families[index], self._precision
+        source = _source(family, self._stage, self._options, precision)
+        return Sketcher(family.matrix(precision), source, family.hopping.real)
+
+    def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
+        family = self._families[index]
+        precision, values = family.offered(self._precision), sketch.ritz.values
+        candidates = modes.usable(sketch, family.xs, precision)
+        crossed = (1 - family.xs.max() * values[candidates]).real < 0
+        candidates = np.append(candidates[crossed], candidates[~crossed])[: self._options.max_modes]
+        count = min(int(crossed.sum()), len(candidates))
+        if outputs is not None:
+            # The other families are taken to have this one's spectrum, stretched to their size.
+            sizes = [np.linalg.norm(other.hessenberg[:, 0]) for other in self.sketches]
+            xs = np.concatenate(
+                [f.xs * size for f, size in zip(self._families, sizes, strict=True)]
+            )
+            with np.errstate(all="ignore"):
+                logs = np.nan_to_num(np.log(1 - np.outer(xs / sizes[index], values)))
+            function = max(outputs @ logs, key=lambda row: abs(row[candidates]).sum())
+            factor = family.matrix(precision).fields.size * len(self._families)
+            cost = factor * modes.level_cost(sketch, function, candidates[:0])
+            variance = self._options.goal.variance_for(cost)
+
+            def work(chosen: np.ndarray) -> float:
+                solves = len(chosen) * len(xs) + 3 * bool(len(chosen))
+                hop = 1 + 1.5 * family.hopping.costs.dot * len(chosen)
+                levels = factor * modes.level_cost(sketch, function, chosen) / variance
+                return solves * sketch.length + hop * levels
+
+            count = modes.best_count(sketch, candidates, count, work)
+        return Recipe.of(sketch, candidates[:count], precision) if count else None
+
+    def recipes(self, outputs: np.ndarray | None) -> Stage:
+        """The modes that have crossed zero, and with `outputs` also those that pay for them."""
+        recipes: list[Recipe | None] = []
+        for index, (family, solved) in enumerate(zip(self._families, self.sketches, strict=True)):
+            if outputs is None and np.all((1 - family.xs.max() * solved.ritz.values).real > 0):
+                recipes.append(None)
+                continue
+            sketch = self._sketcher(index).sketch(int(modes.LONGER * solved.length))
+            # Eigenvectors need not come out alike on all ranks.
+            ranks = family.matrix(self._precision).fields.ranks
+            recipes.append(ranks.on_root(partial(self._recipe, index, sketch, outputs)))
+        return recipes
+
+
+def _pilots(
+    problem: Problem,
+    sketches: Sequence[Sketch | None],
+    stages: Sequence[Stage],
+    options: Options,
+    precision: Precision,
+) -> list[PadePilot]:
+    pilots = []
+    for index, (family, sketch) in enumerate(zip(problem.families, sketches, strict=True)):
+        # A noise that modes were taken from has nothing left of their degenerate partners.
+        settings = replace(
+            options.settings(family.hopping), solver=Algorithm.IDR, pilot_noise=len(stages)
+        )
+        before, pilot = family.hops, PadeZ2(family, settings, precision).pilot
+        own = tuple(stage[index] for stage in stages)
+        pilots.append(replace(pilot, hops=int(family.hops - before), sketch=sketch, modes=own))
+    return pilots
+
+
+def _serve(problem: Problem, sketches: Sequence[Sketch]) -> bool:
+    """Whether their polynomials come close enough to the inverse to be worth levels."""
+    pairs = zip(problem.families, sketches, strict=True)
+    return all(sketch.residuals(x)[-1] < _USELESS for family, sketch in pairs for x in family.xs)
+
+
+def survey(
+    problem: Problem, options: Options, precision: Precision
+) -> tuple[Problem, list[PadePilot]]:
+    """The problem, deflated if that pays, and a pilot for each of its families."""
+    look = _Look(problem.families, 0, options, precision)
+    plain, stages = look.sketches, list[Stage]()
+    basis: list[Field] = []
+    # A branch cut that the user has placed is meant for the whole spectrum.
+    while len(stages) <= len(basis) < options.max_modes and not options.z0:
+        if not any(stage := look.recipes(None if stages else problem.outputs)):
+            break
+        del look
+        basis = _grown(problem, basis, len(stages), stage, options)
+        stages.append(stage)
+        look = _Look(_projected(problem, basis), len(stages), options, precision)
+    sketches = look.sketches
+    del look
+    if _serve(problem, sketches):
+        with suppress(PoorModes):
+            projected = _with_constants(problem, basis, options)
+            return projected, _pilots(projected, sketches, stages, options, precision)
+    kept = plain if _serve(problem, plain) else [None] * len(plain)
+    return problem, _pilots(problem, kept, [], options, precision)

@@ -1,0 +1,81 @@
+"""The terms beyond the first in Σ c_k η† Gᵏ η, each of which takes one more full solve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._backends.protocol import Field
+from ...._errors import ConvergenceError
+from .ratios import MassRatio
+from .schur import Schur
+
+LARGEST_RADIUS = 0.5
+"""Of δ G. Beyond it the series is slow, and at 1 an eigenvalue can cross zero."""
+_ORDERS = np.arange(1, 41)
+_LOOSEST = 1e-3
+
+
+class NotNearby(ConvergenceError):
+    """Masses that are too far apart for the series in their difference."""
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    values: np.ndarray
+    """[ratio, noise]"""
+    sizes: np.ndarray
+    """The norm of Σ c_k Gᵏ η, which is about the spread of the values."""
+    errors: np.ndarray
+    """What the terms that were left out may add."""
+    solves: int
+    """How many a noise took."""
+    square: float
+    """|G η|² of the first noise, which says how much a rounding error matters."""
+
+
+def reach(ratios: Sequence[MassRatio]) -> float:
+    """The largest distance of a mass from the middle."""
+    return max(abs(ratio.shifts).max() for ratio in ratios)
+
+
+def curvature(
+    ratios: Sequence[MassRatio],
+    schur: Schur,
+    solve: Callable[[Field], Field],
+    noise: Sequence[Field],
+    tolerance: float,
+) -> Curvature:
+    """Apply G again and again, until the rest of the series is within the tolerance.
+
+    `solve` applies S⁻¹, and `noise` is the even and the odd half of η.
+    """
+    halves, unit, vector = (schur.fields, schur.odd_fields), reach(ratios), noise
+    coefficients = np.array([ratio.coefficients(_ORDERS, unit) for ratio in ratios])
+    moments, norms = [], [np.sqrt(2 * schur.fields.size)]
+    for order in _ORDERS.tolist():
+        solved = schur.inverse(vector[0], vector[1], solve)
+        vector = [f.combination((unit, v)) for f, v in zip(halves, solved, strict=True)]
+        parts = zip(halves, vector, noise, strict=True)
+        moment, square = np.sum([f.summed_dots([(v, eta), (v, v)]) for f, v, eta in parts], axis=0)
+        moments.append(moment.conj())
+        norms.append(np.sqrt(square.real))
+        if order == 1:
+            continue
+        # No eigenvalue is much above the k-th root of |Gᵏ η|, and the bulk grows more slowly.
+        growth = norms[-1] / norms[-2]
+        radius = np.maximum(norms[-1] ** (1 / order), growth)
+        if growth.max() > 1.5 * LARGEST_RADIUS:
+            break
+        ahead = _ORDERS[: len(_ORDERS) - order, None]
+        later = norms[-1] * radius**ahead + abs(moment) * growth**ahead
+        errors = abs(coefficients[:, order:]) @ later
+        if errors.max() <= min(tolerance, _LOOSEST):
+            kept, first = coefficients[:, 1:order], float(norms[1][0] / unit) ** 2
+            return Curvature(
+                kept @ moments[1:], abs(kept) @ norms[2:] + errors, errors, order, first
+            )
+    raise NotNearby(
+        "a low mode makes the series in the difference of the masses diverge. With another seed "
+        "the pilot will find it, and take each determinant by itself"
+    )

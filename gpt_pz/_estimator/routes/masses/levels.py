@@ -1,0 +1,127 @@
+"""Levels for Tr G = known part + Σ b_n Tr Y Ψ_n(A) + rest: their expansion and their sampler.
+
+Moment 0 is the known part, and moment n + 1 is η† Y Ψ_n(A) η. The rest includes the curvature.
+A group of heavy masses has fewer terms than one of light masses, and its later moments are 0.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...._backends.protocol import Fields, Precision
+from ...krylov.sequence import require_finite
+from ...problem import Problem
+from ...sampling.levels.expansion import Expansion
+from ...sampling.levels.sampler import LevelSampler
+from ...sampling.logarithm import Accuracy
+from ...sampling.scheme import Data, Measurements, Request
+from .sample import MassSample
+
+TRACE_FACTOR = 2
+"""Probing with Y† on each vector costs about this many times as much as for a power of A."""
+_START = 2.0
+"""The hops that a noise pays for Y† η, with its divisions by the diagonal."""
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+class MassExpansion(Expansion):
+    orthonormal = forecast_is_absolute = True
+
+    def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
+        """`tolerance` is the one that the samples are likely to have."""
+        self._pilots = [sample.pilot for sample in samples]
+        self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
+        self._solve_hops = sum(
+            s.pilot.hops
+            + s.curvature_solves(tolerance) * (s.pilot.hops + s.pilot.solves * len(s.pilot.series))
+            for s in samples
+        )
+        """What the full solves of a noise take beyond its levels."""
+        self._depths = np.array([len(pilot.series) for pilot in self._pilots])
+        length = self._depths.max()
+        series = [
+            np.outer(s.slopes, _padded(np.append(1, s.pilot.series), length + 1)) for s in samples
+        ]
+        hoppings = [family.hopping for family in problem.families]
+        super().__init__(problem, np.concatenate(series), all(h.real for h in hoppings))
+        self.trace_costs = TRACE_FACTOR * self._trace_costs(hoppings, self._depths.min())
+
+    def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
+        known = data.groups[0].moments[0, :, 0]
+        return [
+            np.append(
+                first,
+                pilot.sketch.polynomials.traces([found[n + 1] for n in range(exact)])
+                if exact
+                else [],
+            )
+            for first, pilot, found in zip(known, self._pilots, data.traces, strict=True)
+        ]
+
+    def forecast(self, outputs: np.ndarray) -> np.ndarray:
+        levels = [
+            np.concatenate([[0], _padded(pilot.forecast[:-1], self.length), pilot.forecast[-1:]])
+            for pilot in self._pilots
+        ]
+        slopes = self.problem.per_family(outputs, self.series[:, :1])[..., 0]
+        variances = abs(slopes) ** 2 @ levels
+        variances[:, -1] += (abs(outputs) @ self._curvatures) ** 2
+        return np.maximum(variances.max(axis=0), 1e-200)
+
+    def costs(self, exact: int) -> np.ndarray:
+        model, levels = self.problem.families[0].hopping.costs, np.arange(self.length + 2)
+        cheap = min(pilot.sketch.polynomials.by_powers for pilot in self._pilots)
+        costs = (levels[:, None] <= self._depths).sum(axis=1) * (
+            1 + model.dot + model.step * (levels > cheap)
+        )
+        costs[0] = len(self._pilots) * (model.noise + _START - 1)
+        costs[-1] = self._solve_hops + model.step * self._depths.sum() + 5
+        return np.append(costs[: exact + 2].sum(), costs[exact + 2 :])
+
+    def hops(self, request: Request) -> float:
+        levels = np.minimum(request.depth, self._depths).sum() + len(self._depths) / 2
+        return request.noises * (levels + self._solve_hops * request.solved)
+
+
+class MassSampler(LevelSampler):
+    def __init__(self, samples: Sequence[MassSample], fields: Fields) -> None:
+        super().__init__(fields)
+        self._samples = samples
+
+    def traces(
+        self, family: int, powers: Sequence[int], precision: Precision
+    ) -> dict[int, complex]:
+        """Tr Y Aⁿ⁻¹ stands under the power n."""
+        if not powers:
+            return {}
+        found = self._samples[family].schur(precision).exact_traces(max(powers))
+        return {power: complex(found[power - 1]) for power in powers}
+
+    def _finished(
+        self, sample: MassSample, local: np.ndarray, depth: int, precision: Precision
+    ) -> np.ndarray:
+        """The moments [n, noise], from the local ones of Y Φ_n(A)."""
+        moments = np.zeros((depth + 1, local.shape[1]), complex)
+        moments[0] = sample.schur(precision).known_trace
+        if len(local):
+            sums = require_finite(self._fields.total(local.astype(complex)))
+            moments[1 : len(sums) + 1] = sample.pilot.sketch.polynomials.orthonormal(sums)
+        return moments
+
+    def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        sample, local = self._samples[family], np.zeros((0, len(indices)))
+        if count := min(depth, len(sample.pilot.series)):
+            schur = sample.schur(precision)
+            noises = sample.noise.batches(schur.fields, indices)
+            local = np.hstack([sample.local_moments(schur, eta, count) for eta in noises])
+        return self._finished(sample, local, depth, precision)
+
+    def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+        sample = self._samples[family]
+        local, solves = sample.solved(indices, accuracy)
+        return Measurements.of_family(
+            self._finished(sample, local, depth, accuracy.precision), solves
+        )

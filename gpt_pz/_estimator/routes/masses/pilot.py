@@ -1,0 +1,27 @@
+"""What the pilot of a group of nearby masses leaves for its samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...krylov.sketch import Sketch
+from ...modes.ritz import Recipe
+from .curvature import Curvature
+
+
+@dataclass(frozen=True, eq=False)
+class MassPilot:
+    sketch: Sketch
+    series: np.ndarray
+    """(1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be none."""
+    forecast: np.ndarray
+    """About the variance that each term adds to Tr G, and last that of what the sum lacks."""
+    solves: bool
+    """Whether the sum is good enough to start a full solve from."""
+    hops: float
+    """About how long a full solve takes."""
+    right: Recipe | None = None
+    left: Recipe | None = None
+    """The low modes of A and of A†, if they are deflated."""
+    curvature: Curvature | None = None
+    """That of the pilot's own noise."""

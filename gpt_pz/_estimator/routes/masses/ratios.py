@@ -1,0 +1,85 @@
+"""Sorting the masses of a ratio into groups of nearby ones, each with an operator at its middle."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...._backends.protocol import Determinant, Mass, MassiveOperator
+from ...problem import Problem
+
+_WIDEST = 0.5
+"""Masses further apart than this are never nearby."""
+_APART = 2
+"""Groups have sequences of their own if the gap between them is this many times their width."""
+
+
+@dataclass(frozen=True)
+class MassRatio(Determinant):
+    """constant + Σ exponents[i] log det(D + shifts[i]), for the D of its `BlockHopping`."""
+
+    shifts: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    exponents: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def slope(self) -> float:
+        """c_1, the factor on Tr G."""
+        return float(self.exponents @ self.shifts)
+
+    def coefficients(self, orders: np.ndarray, unit: float = 1.0) -> np.ndarray:
+        """c_k / unitᵏ for each of these k."""
+        return -(self.exponents @ np.power.outer(-self.shifts / unit, orders)) / orders
+
+    @property
+    def numbers(self) -> list[complex]:
+        return [*super().numbers, *self.shifts, *self.exponents]
+
+
+def _groups(values: np.ndarray, table: np.ndarray) -> list[slice] | None:
+    """Runs of the sorted masses within which each row of exponents adds up to 0, if all do."""
+    closed = np.all(
+        abs(np.cumsum(table, axis=1)) <= 1e-13 * abs(table).sum(axis=1)[:, None], axis=0
+    )
+    if not closed[-1]:
+        return None
+    stops = (np.flatnonzero(closed) + 1).tolist()
+    groups = [slice(0, stops[0])]
+    for start, stop in zip(stops, stops[1:], strict=False):
+        width = max(np.ptp(values[groups[-1]]), np.ptp(values[start:stop]))
+        if values[start] - values[start - 1] > _APART * width:
+            groups.append(slice(start, stop))
+        else:
+            groups[-1] = slice(groups[-1].start, stop)
+    return groups if all(np.ptp(values[group]) < _WIDEST for group in groups) else None
+
+
+def mass_problem(
+    operators: Sequence[Any], masses: Sequence[Mass], rows: np.ndarray, exponents: np.ndarray | None
+) -> Problem | None:
+    """The problem with a `MassRatio` for each row and group, or None if the masses are not nearby.
+
+    rows[r, i] is the exponent of the determinant at masses[i]. The outputs are exponents @ rows.
+    """
+    values, column = np.unique([mass.value for mass in masses], return_inverse=True)
+    table = rows @ (column[:, None] == np.arange(len(values)))
+    used = table.any(axis=0)
+    values, table = values[used], table[:, used]
+    groups = _groups(values, table) if used.any() else None
+    if groups is None:
+        return None
+    first: MassiveOperator = operators[0]
+    known = rows @ [(mass.constant, mass.offset) for mass in masses]
+    ratios = []
+    for group in groups:
+        middle = (values[group][0] + values[group][-1]) / 2
+        if (hopping := first.at_mass(middle, operators[1:])) is None:
+            return None
+        for row, (constant, offset) in zip(table[:, group], known, strict=True):
+            ratios.append(
+                MassRatio(
+                    hopping, 1.0, constant, offset, shifts=values[group] - middle, exponents=row
+                )
+            )
+        known = 0 * known  # the first group has them
+    return Problem(ratios, np.tile(np.eye(len(rows)), len(groups)), exponents)

@@ -1,0 +1,130 @@
+"""The ratio of two operators as one determinant, det(1 - A), in which each hop is a solve.
+
+A = -R M⁻¹ E is small if the operators are close, so most noises take a single solve.
+A few low modes of M carry much of the variance. So the part of A within a short Krylov space, whose
+trace is known, is subtracted from each sample.
+"""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ..._backends.protocol import (
+    Costs,
+    Determinant,
+    Field,
+    Fields,
+    Hopping,
+    Matrix,
+    Pair,
+    Precision,
+)
+from ..krylov import linear
+from ..modes.projection import orthonormal
+from ..noise import Noise
+from ..options import Options
+from ..problem import Problem
+from ..sampling.logarithm import Accuracy
+from ..sampling.scheme import Measurements, Request
+from .logarithm.levels import LogExpansion, LogSampler
+from .logarithm.sample import PadeZ2
+
+_OF_ERROR = 1 / 20
+"""How far the residuals of the solves may move the result, beside the error of the goal."""
+
+
+_STEPS = 6
+"""The dimension of the Krylov space."""
+
+
+class _Quotient(Matrix):
+    """A trial shows how accurate the user's solver is, and every solve is then held to that."""
+
+    def __init__(self, pair: Pair, options: Options, trial: Field) -> None:
+        self.fields, self._pair = pair.fields, pair
+        self._residual = options.tolerance or linear.relative_residual(pair.inverted.fields.size)
+        image, reached = self._solve(trial)
+        trace, square = abs(self.fields.summed_dots([(image, trial), (image, image)])[:, 0])
+        if not options.tolerance:
+            # The bias of a relative error, as `Logarithm.rounding_bias` will find it.
+            effect = 4 * np.sqrt(square) + 2 * trace
+            needed = _OF_ERROR * (options.error or np.inf) / (effect or 1)
+            self._residual = min(self._residual, needed, max(10 * reached, 1e-12))
+        self.drift = max(self._residual, pair.inverted.rounding)
+        self.rounding = self.drift * np.sqrt(square / self.fields.size) + pair.cancellation
+        self.rounding += self.fields.precision.roundoff
+        self.of_trial = self.fields.combination((-1, image))
+        """A times the trial vector."""
+
+    def _solve(self, field: Field) -> tuple[Field, float]:
+        """R M⁻¹ E times a field, and the relative residual of that solve."""
+        matrix, source = self._pair.inverted, self._pair.extend(field)
+        norm = np.sqrt(matrix.fields.squares(source))
+        solved = linear.by_inverter(matrix, source, self._residual * norm, self._pair.solve)
+        reached = np.sqrt(matrix.fields.squares(solved.residuals)[0]) / (norm[0] or 1)
+        return self._pair.restrict(solved.vectors), float(reached)
+
+    def apply(self, out: Field, field: Field) -> None:
+        self.fields.combine(out, np.array([[-1.0]]), [self._solve(field)[0]])
+
+
+class QuotientHopping(Hopping):
+    backend, solves = "gpt", True
+    costs = Costs(noise=0.01, step=0.01, dot=0.01, product=0.0, program=0.0)
+
+    def __init__(self, pair: Pair, options: Options) -> None:
+        self._trial = Noise(options.seed, "trial").draw(pair.fields, [0])
+        self.real, self._matrix = pair.real, _Quotient(pair, options, self._trial)
+
+    def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
+        return self._matrix
+
+    def compressed(self, matrix: Matrix) -> tuple[list[Field], np.ndarray]:
+        """An orthonormal basis V of the Krylov space, and V† A V. `matrix` is A, with its count."""
+        fields, basis, images = matrix.fields, list[Field](), list[Field]()
+        image = self._matrix.of_trial
+        for _ in range(_STEPS):
+            grown = orthonormal(fields, basis, [fields.combination((1, image))], least=1e-6)
+            if len(grown) == len(basis):
+                break
+            basis, image = grown, matrix.image(grown[-1])
+            images.append(image)
+        columns = [fields.overlaps(basis, image)[:, 0] for image in images]
+        return basis, np.reshape(columns, (len(basis),) * 2).T
+
+
+class QuotientSampler(LogSampler):
+    """Level 1 is taken less η† V (V† A V) V† η - Tr V† A V, whose mean is 0."""
+
+    def __init__(self, logarithm: PadeZ2, expansion: LogExpansion, fields: Fields) -> None:
+        super().__init__([logarithm], expansion.bases, fields)
+        self._noise, self._family = logarithm.noise, logarithm.family
+        self._gain, self._coefficient = expansion.bases[0].recurrence[0][-1], expansion.series[0, 1]
+
+    @cached_property
+    def _compressed(self) -> tuple[list[Field], np.ndarray]:
+        return cast(QuotientHopping, self._family.hopping).compressed(self._family.matrix())
+
+    def batch(self, request: Request) -> int:
+        return 1
+
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        found, (basis, small) = (
+            super().measure(family, request, indices, accuracy),
+            self._compressed,
+        )
+        if basis:
+            parts = self._fields.overlaps(basis, self._noise.draw(self._fields, indices))[:, 0]
+            control = self._gain * (np.vdot(parts, small @ parts) - np.trace(small))
+            found.moments[:, 0, 1] -= control
+            found.solves[:, 0] -= self._coefficient * control
+        return found
+
+
+def quotient_problem(pair: Pair, exponents: np.ndarray | None, options: Options) -> Problem:
+    """The problem whose one base is det M1 / det M2."""
+    determinant = Determinant(QuotientHopping(pair, options), 1.0, pair.constant)
+    return Problem([determinant], np.array([[float(pair.sign)]]), exponents)

@@ -1,0 +1,74 @@
+"""The outputs of a problem as sums over levels, with what each level is worth and costs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...problem import Problem
+from ...traces import exact_traces
+from ..scheme import Data, Group, Request
+
+HIGHEST_TRACE = 5
+"""No level beyond this one is made exact."""
+
+
+class Expansion(ABC):
+    """Level n is series[n] times moment n, for n = 0 to `length`. Level `length + 1` is the rest.
+
+    Level 0 is exact. Level n reaches as far on the lattice as Aⁿ, so it can be made exact too.
+    """
+
+    orthonormal = False
+    """Whether the polynomials are orthonormal at all degrees, as those of a sketch are."""
+    forecast_is_absolute = False
+    """Whether the forecast is known to be about the variance itself, and not only its shape."""
+    forecast_is_sharp = False
+    """Whether it is that of the real samples, from a spectrum that the pilot has seen whole."""
+
+    def __init__(self, problem: Problem, series: np.ndarray, real: bool) -> None:
+        """`series` is [determinant, n]."""
+        self.problem, self.series, self.real = problem, series, real
+        self.length = series.shape[1] - 1
+
+    def _trace_costs(self, hoppings: Sequence, highest: int) -> np.ndarray:
+        powers = range(1, min(HIGHEST_TRACE, highest) + 1)
+        return np.cumsum([0.0, *(sum(exact_traces.cost(h, n) for h in hoppings) for n in powers)])
+
+    trace_costs: np.ndarray
+    """The time that it takes to make the levels up to each one exact, in hops."""
+
+    def order(self, level: int) -> int:
+        """The highest power of D in a level."""
+        return level * self.problem.families[0].hopping.form.steps
+
+    def samples(self, group: Group, outputs: np.ndarray) -> np.ndarray:
+        """A group's samples of the levels that it reaches, as [noise, output, level]."""
+        factors = self.problem.per_family(outputs, self.series)[..., : group.depth + 1]
+        terms = np.einsum("osn,jsn->jon", factors, group.moments)
+        if group.solved:
+            rest = group.solves[:, 0] @ outputs.T - terms.sum(axis=2)
+            terms = np.concatenate([terms, rest[..., None]], axis=2)
+        return terms.real if self.real else terms
+
+    def exact_part(self, data: Data, exact: int, outputs: np.ndarray) -> np.ndarray:
+        """The sum of the levels 0 to `exact` for each output."""
+        factors = self.problem.per_family(outputs, self.series[:, : exact + 1])
+        part = np.einsum("osn,sn->o", factors, self._exact_moments(data, exact))
+        return part.real if self.real else part
+
+    @abstractmethod
+    def _exact_moments(self, data: Data, exact: int) -> Sequence[np.ndarray]:
+        """For each family, the means of the moments 0 to `exact`, from its exact traces."""
+
+    @abstractmethod
+    def forecast(self, outputs: np.ndarray) -> np.ndarray:
+        """The variance of each level in the worst output, up to a factor, as the pilot sees it."""
+
+    @abstractmethod
+    def costs(self, exact: int) -> np.ndarray:
+        """The hops that a noise pays for each level beyond `exact`, after those before it."""
+
+    @abstractmethod
+    def hops(self, request: Request) -> float:
+        """About how many hops a request takes."""

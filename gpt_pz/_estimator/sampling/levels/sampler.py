@@ -1,0 +1,39 @@
+"""Measuring the levels: the moments to some depth, and for a few noises the whole solve."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ...._backends.protocol import Fields, Precision
+from ..logarithm import Accuracy
+from ..scheme import Measurements, Request, Sampler
+
+_BATCH_HOPS = 128
+"""About how much work lies between two global sums, and two chances to stop."""
+
+
+class LevelSampler(Sampler):
+    def __init__(self, fields: Fields) -> None:
+        self._fields = fields
+
+    def batch(self, request: Request) -> int:
+        if request.solved or self._fields.batch > 1:
+            return self._fields.batch
+        return max(1, _BATCH_HOPS // request.depth)
+
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        if request.solved:
+            return self._solved(family, indices, request.depth, accuracy)
+        return Measurements.of_family(
+            self._moments(family, indices, request.depth, accuracy.precision)
+        )
+
+    @abstractmethod
+    def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
+        """The moments 0 to `depth` as [n, noise], with one global sum."""
+
+    @abstractmethod
+    def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
+        """All the moments, and the full solves."""

@@ -1,0 +1,119 @@
+"""The estimate as a sum over levels, each the mean over the noises that reach it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...jackknife import Estimate, part_variances
+from ..scheme import Data, Group, Request, Spread, Stage, Statistics
+from .expansion import HIGHEST_TRACE, Expansion
+
+PRIOR_NOISES = 4
+"""The pilot's forecast of a level's variance counts as this many samples."""
+_SHARP_PRIOR = 16
+"""The same for a sharp one. A few samples of one mode mostly show too little of its variance."""
+_REAL_PART = 0.5
+"""The real part has at least this fraction of the variance that a norm forecasts."""
+
+
+class Tally:
+    """The samples of each level, with their count and their mean."""
+
+    def __init__(self, expansion: Expansion, groups: Sequence[Group], outputs: np.ndarray) -> None:
+        self._expansion = expansion
+        self._samples = [expansion.samples(group, outputs) for group in groups]
+        self.counts = np.zeros(expansion.length + 2)
+        self._sums = np.zeros((len(outputs), len(self.counts)), self._samples[0].dtype)
+        for samples in self._samples:
+            self.counts[: samples.shape[2]] += len(samples)
+            self._sums[:, : samples.shape[2]] += samples.sum(axis=0)
+
+    @property
+    def means(self) -> np.ndarray:
+        """[output, level]"""
+        return self._sums / self.counts
+
+    def squares(self) -> np.ndarray:
+        """The sum of (sample - mean)² of the real parts, as [output, level]."""
+        means, squares = self.means, np.zeros(self._sums.shape)
+        for samples in self._samples:
+            reach = samples.shape[2]
+            squares[:, :reach] += np.sum((samples - means[:, :reach]).real ** 2, axis=0)
+        return squares
+
+    def forecast(self, outputs: np.ndarray) -> np.ndarray:
+        """The pilot's forecast of each level's variance, scaled to what the first levels show."""
+        forecast, seen = self._expansion.forecast(outputs), self.squares().max(axis=0)
+        typical = np.median((seen / (self.counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
+        if self._expansion.forecast_is_absolute:
+            typical = max(typical, 1 if self._expansion.forecast_is_sharp else _REAL_PART)
+        return forecast * typical
+
+    def weighted_sums(self, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """[noise, output]: the sum of weight · (sample - centre) over the levels of each noise."""
+        return np.concatenate(
+            [
+                (samples - centres[:, : samples.shape[2]]) @ weights[: samples.shape[2]]
+                for samples in self._samples
+            ]
+        )
+
+    def beyond(self, exact: int) -> Estimate:
+        """The sum of the levels beyond `exact`."""
+        counts, means = self.counts, self.means
+        weights = (np.arange(len(counts)) > exact) * (1 / np.sqrt(counts * (counts - 1)))
+        return Estimate(means[:, exact + 1 :].sum(axis=1), self.weighted_sums(means, weights))
+
+
+class LevelStatistics(Statistics):
+    def __init__(self, expansion: Expansion) -> None:
+        self._expansion, self.real = expansion, expansion.real
+
+    def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        return Tally(self._expansion, data.groups, outputs).beyond(len(data.powers)).deviations
+
+    def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
+        expansion, tally = self._expansion, Tally(self._expansion, data.groups, outputs)
+        stages = []
+        for exact in range(len(data.powers) + 1):
+            values, deviations = tally.beyond(exact)
+            values = expansion.exact_part(data, exact, outputs) + values
+            estimate = Estimate(values, deviations)
+            stages.append(Stage(expansion.order(exact), estimate, [{}] * len(outputs)))
+        return stages
+
+    def _counts(self, requests: Sequence[Request] | Sequence[Group]) -> np.ndarray:
+        """How many noises they give to each level."""
+        counts = np.zeros(self._expansion.length + 2)
+        for request in requests:
+            counts[: request.depth + request.solved + 1] += request.noises
+        return counts
+
+    def spread(self, data: Data, outputs: np.ndarray) -> Spread:
+        expansion, tally = self._expansion, Tally(self._expansion, data.groups, outputs)
+        centres, noisy = tally.means, np.arange(expansion.length + 2) > len(data.powers)
+        prior, forecasts = 0, np.zeros(centres.shape)
+        if expansion.forecast_is_absolute:
+            rows = outputs[:, None]
+            prior = _SHARP_PRIOR if expansion.forecast_is_sharp else PRIOR_NOISES
+            forecasts = np.array([Tally(expansion, data.groups, row).forecast(row) for row in rows])
+
+        def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:
+            # The error of the centre adds to that of each sample.
+            weights = noisy * (1 + 1 / self._counts(first)) / self._counts(means)
+            weights /= tally.counts - 1 + prior
+            deviations = tally.weighted_sums(centres, np.sqrt(weights))
+            return part_variances(deviations, prior * forecasts @ weights, self.real)
+
+        return variances
+
+    def corrections(
+        self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        expansion, exact = self._expansion, len(first.powers)
+        centres = Tally(expansion, first.groups, outputs).means
+        weights = np.zeros(expansion.length + 2)
+        weights[exact + 1 :] = 1 / self._counts(means)[exact + 1 :]
+        centre = expansion.exact_part(first, exact, outputs)
+        centre = centre + centres[:, exact + 1 :].sum(axis=1)
+        return centre, Tally(expansion, later, outputs).weighted_sums(centres, weights)

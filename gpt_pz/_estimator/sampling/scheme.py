@@ -1,0 +1,202 @@
+"""The three jobs of a way to spend noises: measuring, statistics and planning.
+
+`fitted` is the paper's way, and `multilevel` the fast one. None of the three holds anything that
+changes during a run: each is given the `Data` so far, and returns what follows from them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.protocol import Precision
+from ..jackknife import Estimate, standard_error
+from .logarithm import Accuracy
+
+
+class Request(NamedTuple):
+    """So many noises, each to be measured in the same way."""
+
+    noises: float
+    depth: int
+    """The moments 0 to `depth` are measured."""
+    solved: bool
+    """Whether the logarithm itself is measured too, by a full solve."""
+
+
+class Measurements(NamedTuple):
+    """What some noises gave."""
+
+    moments: np.ndarray
+    """[noise, family, moment]"""
+    solves: np.ndarray
+    """[noise, (value, error of the approximation, error of the solver), determinant]
+
+    It has no determinants for noises that were not solved.
+    """
+
+    @classmethod
+    def of_family(cls, moments: np.ndarray, solves: np.ndarray | None = None) -> "Measurements":
+        """From moments [moment, noise], and solves as `Logarithm.sample` gives them."""
+        solves = np.zeros((3, 0, moments.shape[1]), complex) if solves is None else solves
+        return cls(moments.T[:, None], solves.transpose(2, 0, 1))
+
+    @classmethod
+    def joined(cls, families: Sequence["Measurements"]) -> "Measurements":
+        moments, solves = zip(*families, strict=True)
+        return cls(np.concatenate(moments, axis=1), np.concatenate(solves, axis=2))
+
+
+class Group(NamedTuple):
+    """The measurements of noises that were all measured in the same way. See `Measurements`."""
+
+    moments: np.ndarray
+    solves: np.ndarray
+    depth: int
+    solved: bool
+
+    @property
+    def noises(self) -> int:
+        return len(self.moments)
+
+
+class Data(NamedTuple):
+    """All that an estimate is made from."""
+
+    groups: Sequence[Group]
+    powers: Sequence[int]
+    """The powers of A that count as exact."""
+    traces: Sequence[dict[int, complex]]
+    """Tr Aⁿ by n, for each family. Planning may look ahead to powers that are not yet here."""
+    precision: Precision
+    """That of the measurements."""
+
+    @property
+    def noises(self) -> int:
+        return sum(group.noises for group in self.groups)
+
+
+class Stage(NamedTuple):
+    """The estimate with the subtraction carried only as far as `order`."""
+
+    order: int | str
+    estimate: Estimate
+    coefficients: list[dict]
+    """The fitted λ of each output, by order."""
+
+
+Spread = Callable[[Sequence[Group], Sequence[Request]], np.ndarray]
+"""From the groups that give a centre, and the mean counts of later ones, to variances.
+
+They are [part, output], for the real and the imaginary part.
+"""
+
+
+class Sampler(ABC):
+    """Measuring: the only job that touches the lattice."""
+
+    @abstractmethod
+    def batch(self, request: Request) -> int:
+        """How many noises of this kind to measure between two chances to stop."""
+
+    @abstractmethod
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        """Measure the noises with these numbers on one family, as the request says."""
+
+    @abstractmethod
+    def traces(
+        self, family: int, powers: Sequence[int], precision: Precision
+    ) -> dict[int, complex]:
+        """The exact traces of these powers, for the family with this number."""
+
+
+class Statistics(ABC):
+    """From measurements to estimates. `outputs[o, d]` is the weight of log det d in output o."""
+
+    real: bool
+    """Whether the traces are known to be real, so that only real parts are kept."""
+
+    @abstractmethod
+    def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The jackknife deviations of the best estimate, as [noise, output]."""
+
+    def worst_deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The real deviations of the output that has the largest error."""
+        return max(self.deviations(data, outputs).real.T, key=standard_error)
+
+    @abstractmethod
+    def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
+        """The estimates of Tr log(1 - x A) at each order of subtraction. The last is the best."""
+
+    @abstractmethod
+    def corrections(
+        self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A centre for each output from `first` alone, and terms [noise, output] from `later`.
+
+        If `later` has the counts of `means` on average, the centre plus the sum of the terms has
+        the exact value as its mean, whatever `first` holds.
+        """
+
+    @abstractmethod
+    def spread(self, data: Data, outputs: np.ndarray) -> Spread:
+        """The variance of such `corrections`, as far as these measurements can tell."""
+
+
+class Plan(NamedTuple):
+    requests: list[Request]
+    error: float
+    """The largest error that is expected once they are measured."""
+
+
+class Planner(ABC):
+    """What to measure next, to reach the goal in the least time."""
+
+    @abstractmethod
+    def first_round(self) -> list[Request]:
+        """Enough noises to plan the rest by, and no more than the goal allows."""
+
+    def second_look(self, data: Data) -> list[Request]:
+        """What a weight should add to its first round, if that is too little to plan by."""
+        return []
+
+    @abstractmethod
+    def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
+        """The powers of A that count as exact in any case, given the traces that are known."""
+
+    def best_powers(self, data: Data) -> Sequence[int]:
+        """The powers of A whose exact traces pay for the goal."""
+        return data.powers
+
+    @abstractmethod
+    def continuation(self, data: Data, fraction: float) -> Plan:
+        """What must be added to `data` to do this fraction of all the work that the goal needs."""
+
+    def outlook(self, data: Data) -> list[Request]:
+        """What the goal is likely to need beyond `data`, while those are few."""
+        return self.continuation(data, 1.0).requests
+
+    @abstractmethod
+    def fresh_start(self, data: Data) -> Plan:
+        """What reaches the goal on its own, if `data` only tell how large the variances are."""
+
+    @abstractmethod
+    def proportions(self, data: Data) -> Callable[[float], list[Request]]:
+        """The best use of any mean number of new noises. The counts need not be whole numbers."""
+
+    @abstractmethod
+    def hops(self, request: Request) -> float:
+        """About how many hops a request takes."""
+
+    def time(self, request: Request) -> float:
+        """The same with all the other work of the request, in the time of a hop."""
+        return self.hops(request)
+
+
+class Scheme(NamedTuple):
+    sampler: Sampler
+    statistics: Statistics
+    planner: Planner

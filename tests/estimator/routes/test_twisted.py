@@ -1,0 +1,123 @@
+"""Twisted-mass weights against all singular values, and against openQCD's own."""
+
+import numpy as np
+import pytest
+from dense import OPEN, PERIODIC, Exceptional, links, open_links, twisted_log, weighs
+from fields import free_field
+
+import gpt_pz as pz
+
+KINDS = ["rwtm1", "rwtm2", "rwtm1_eo", "rwtm2_eo"]
+FIELDS = {
+    "wilson": (links((2, 2, 4, 4)), {}),
+    "clover": (links((2, 2, 4, 4)), {"csw": 1.5}),
+    "open": (open_links(), {"boundary_phases": OPEN, "csw": 1.5, "cF": 1.2}),
+}
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind(make_wilson, kind, field):
+    (U, options), mu = FIELDS[field], (0.02 if "1" in kind else 0.1) * (1 + ("eo" in kind))
+    weight = pz.pade_z2(error=0.005).twisted_mass_weight(make_wilson(U, 0.14, **options), mu, kind)
+    exact = twisted_log(U, 0.14, mu, kind, **options)
+    weighs(weight, exact, 0.005)
+    assert weight.is_real and weight.offset == 0 and -exact > 10 * weight.relative_error
+
+
+def test_the_real_files(make_wilson, gauge, exact_weights):
+    for case in exact_weights["twisted_mass_weights"]:
+        phases = OPEN if case["cF"] else (1, 1, 1, -1)
+        U, terms = pz.load(gauge / case["file"]), {"csw": case["csw"], "cF": case["cF"] or 1}
+        M = make_wilson(U, case["kappa"], phases, **terms)
+        weight = pz.pade_z2(error=0.003).twisted_mass_weight(M, case["mu"], case["kind"])
+        weighs(weight, np.log(case["weight"]), 0.003)
+
+
+def exceptional(mass, mu):
+    kappa = Exceptional.kappa(mass)
+    return twisted_log(Exceptional.U, kappa, mu, "rwtm2_eo", PERIODIC, csw=Exceptional.csw)
+
+
+@pytest.mark.parametrize("mass", [0.01, 1e-5, -0.01])
+def test_a_low_mode_is_deflated_even_at_a_loose_goal(mass):
+    estimate, M = pz.pade_z2(error=0.1), Exceptional.operator(mass)
+    weight = estimate.twisted_mass_weight(M, 0.02)
+    weighs(weight, exceptional(mass, 0.02), 0.1)
+    assert weight.modes > 0 and weight.relative_error < 0.1 / 20
+
+
+def test_without_deflation_the_error_is_far_larger():
+    estimate, M = pz.pade_z2(noises=40), Exceptional.operator(0.01)
+    plain, deflated = (estimate.modified(max_modes=n).twisted_mass_weight(M, 0.01) for n in (0, 3))
+    for weight in (plain, deflated):
+        weighs(weight, exceptional(0.01, 0.01), 0.1)
+    assert (plain.modes, deflated.modes) == (0, 3)
+    assert plain.relative_error > 100 * deflated.relative_error
+
+
+def test_degenerate_modes():
+    U = free_field((2, 2, 2, 4), 1)
+    weight = pz.pade_z2(error=0.02).twisted_mass_weight(pz.wilson(U, 0.12, PERIODIC), 0.15)
+    weighs(weight, twisted_log(U, 0.12, 0.15, "rwtm2_eo", PERIODIC), 0.02)
+
+
+def test_several_masses_share_a_run_at_another_kappa():
+    estimate, M, mus = pz.pade_z2(error=0.002), pz.wilson(links(), 0.1), [0.15, 0.2]
+    weights = estimate.twisted_mass_weights(M, mus, kappa=0.14)
+    for mu, weight in zip(mus, weights, strict=True):
+        weighs(weight, twisted_log(links(), 0.14, mu, "rwtm2_eo"), 0.002)
+    assert weights[0].hops < 1.3 * estimate.twisted_mass_weight(pz.wilson(links(), 0.14), 0.2).hops
+
+
+def test_a_stopped_run_ends_as_an_unbroken_one(tmp_path):
+    def stop(done, planned):
+        if done > 8:
+            raise KeyboardInterrupt
+
+    estimate, M = pz.pade_z2(error=1e-3), Exceptional.operator(0.01)
+    saving = estimate.modified(checkpoint=tmp_path / "run")
+    with pytest.raises(KeyboardInterrupt):
+        saving.modified(progress=stop).twisted_mass_weight(M, 0.05)
+    resumed = saving.twisted_mass_weight(M, 0.05)
+    assert resumed.log == estimate.twisted_mass_weight(M, 0.05).log and resumed.modes > 0
+    for other in (
+        lambda: saving.twisted_mass_weight(M, 0.11),
+        lambda: saving.twisted_mass_weight(M, 0.05, "rwtm1_eo"),
+        lambda: saving.twisted_mass_weight(M, 0.05, "rwtm2"),
+        lambda: saving.weight(M),
+    ):
+        with pytest.raises(pz.FileError, match="another run"):
+            other()
+
+
+@pytest.mark.parametrize(
+    "M, arguments, options, cause",
+    [
+        (pz.wilson(links(), 0.1), (0.1, "rwtm3"), {}, "did you mean 'rwtm"),
+        (pz.wilson(links(), 0.1), (-0.1,), {}, "mu must be positive"),
+        (pz.wilson(links(), 0.1), (0.1,), {"method": "paper"}, "needs method='auto'"),
+        (pz.wilson(links(), 0.1), (0.1,), {"maxiter": 3}, "raise maxiter"),
+        (pz.wilson(links(), 0.1, mu=0.1), (0.1,), {}, "no twisted mass of its own"),
+        (pz.wilson(links((2, 2, 2, 3)), 0.1), (0.1,), {}, "even extents"),
+        (pz.wilson(free_field((2, 2, 2, 4), 1), 0.125, PERIODIC), (0.1,), {}, "singular"),
+        (np.eye(12), (0.1,), {}, "Wilson or clover"),
+    ],
+)
+def test_refusals(M, arguments, options, cause):
+    with pytest.raises(pz.Error, match=cause):
+        pz.pade_z2(**options).twisted_mass_weight(M, *arguments)
+
+
+def test_a_variance_far_above_the_forecast_gets_a_longer_first_round(monkeypatch, tmp_path):
+    from gpt_pz._estimator.routes.spectral.survey import Survey
+
+    U = links()
+    M, exact = pz.wilson(U, 0.13), twisted_log(U, 0.13, 0.1, "rwtm2_eo")
+    estimate = pz.pade_z2(error=0.1, max_modes=0)
+    usual, variances = estimate.twisted_mass_weight(M, 0.1), Survey._variances
+    monkeypatch.setattr(Survey, "_variances", lambda *arguments: variances(*arguments) / 100)
+    saved = estimate.modified(checkpoint=tmp_path / "run")
+    surprised, resumed = (saved.twisted_mass_weight(M, 0.1) for _ in range(2))
+    weighs(surprised, exact, 0.1)
+    assert usual.noises < 32 < surprised.noises and resumed.log == surprised.log

@@ -5,7 +5,7 @@ matrix A and fields to apply it to; everything else is the estimator's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import Enum
@@ -129,6 +129,10 @@ class Fields(ABC):
         """[b, vector]: b† times each vector of a field, for fields b of one vector each."""
         return self.summed_dots([(single, field) for single in basis])
 
+    def table(self, basis: Sequence[Field], fields: Iterable[Field]) -> np.ndarray:
+        """b† f as [b, f], for fields b and f of one vector each. One f is held at a time."""
+        return np.hstack([self.overlaps(basis, field) for field in fields])
+
     def add_span(self, out: Field, basis: Sequence[Field], coefficients: np.ndarray) -> None:
         """out += sum_b coefficients[b, vector] b, for fields b of one vector each."""
         for single, factor in zip(basis, coefficients, strict=True):
@@ -249,7 +253,6 @@ class Costs(NamedTuple):
 class Hopping(ABC):
     """The matrix A: a hopping term D, or D_eo D_oe on the even sites. Either costs one hop."""
 
-    backend: str
     costs: Costs
     form: Form = Form.FULL
     real: bool = False
@@ -261,8 +264,6 @@ class Hopping(ABC):
     links: Links | None = None
     entries: Any = None
     """A as a NumPy or SciPy array, if its entries are known."""
-    solves: bool = False
-    """Whether each hop is a whole solve by the user's inverter."""
 
     @abstractmethod
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:

@@ -13,10 +13,9 @@ from .. import _checks as checks
 from .._errors import InputError
 from .options import DEFAULT_MAX_MODES, Options
 from .result import Result
-from .routes.question import Operators
+from .routes.question import Question, Timer
 from .routes.twisted import DEFAULT_KIND, KINDS, Twist
-from .run import tasks
-from .run.tasks import Timer
+from .run.tasks import answer
 from .weight import Weight
 
 
@@ -117,30 +116,29 @@ class pade_z2:
         """Gives the timer of one run."""
         yield lambda phase: None
 
-    def _log_dets(self, operators: Operators, outputs: Any) -> list[Result]:
-        with self._timed() as timer:
-            options = replace(self._options, seed=self.next_seed())
-            return tasks.log_dets(operators, outputs, options, timer)
-
-    def _weights(
-        self, operators: Operators, bases: Any, exponents: Any, modulus: bool = False
-    ) -> list[Weight]:
+    def _answer(
+        self, matrices: list, bases: Any, exponents: Any = None, modulus: bool = False, **more: Any
+    ) -> list:
+        """The results or the weights for the `Question` with these parts, from one run."""
+        rows = None if exponents is None else np.array(exponents)
         with self._timed() as timer:
             options = replace(self._options, seed=self.next_seed(), modulus=bool(modulus))
-            return tasks.weights(operators, np.array(bases), np.array(exponents), options, timer)
+            return answer(
+                Question(matrices, options, np.array(bases, float), rows, timer=timer, **more)
+            )
 
     def __call__(self, M: Any) -> Result:
         """log det M, for a Wilson operator, an array, a LinearOperator or a GPT operator."""
-        return self._log_dets(Operators([M]), [[1]])[0]
+        return self._answer([M], [[1]])[0]
 
     def ratio(self, M1: Any, M2: Any) -> Result:
         """log(det M1 / det M2), on common noise."""
-        return self._log_dets(Operators([M1, M2]), [[1, -1]])[0]
+        return self._answer([M1, M2], [[1, -1]])[0]
 
     def scan(self, M: Any, kappas: Sequence[float]) -> list[Result]:
         """log det of a Wilson operator with each kappa in place of its own, on common noise."""
         kappas = _kappas(kappas)
-        return self._log_dets(Operators([M], kappas), np.eye(len(kappas)))
+        return self._answer([M], np.eye(len(kappas)), kappas=kappas)
 
     def weight(
         self, M1: Any, M2: Any = None, flavours: float = 1, *, modulus: bool = False
@@ -152,8 +150,7 @@ class pade_z2:
         """
         exponent = checks.coefficient("flavours", flavours)
         matrices = [M1] if M2 is None else [M1, M2]
-        bases = [[1.0, -1.0][: len(matrices)]]
-        return self._weights(Operators(matrices), bases, [[exponent]], modulus)[0]
+        return self._answer(matrices, [[1, -1][: len(matrices)]], [[exponent]], modulus)[0]
 
     def weights(
         self, M: Any, kappas: Sequence[float], exponents: Any, *, modulus: bool = False
@@ -172,7 +169,7 @@ class pade_z2:
                 f"each row of exponents needs {len(kappas)} numbers, one for each kappa"
             )
         table = [[checks.coefficient("an exponent", n) for n in row] for row in rows]
-        return self._weights(Operators([M], kappas), np.eye(len(kappas)), table, modulus)
+        return self._answer([M], np.eye(len(kappas)), table, modulus, kappas=kappas)
 
     @checks.naming_typos
     def twisted_mass_weight(self, M: Any, mu: float, kind: str = DEFAULT_KIND) -> Weight:
@@ -192,4 +189,4 @@ class pade_z2:
         values = [checks.scale("mu", mu) for mu in checks.sequence("mus", mus)]
         twist, unit = Twist(checks.choice("kind", kind, KINDS), values), np.eye(len(values))
         kappas = None if kappa is None else _kappas([kappa])
-        return self._weights(Operators([M], kappas, twist), unit, unit)
+        return self._answer([M], unit, unit, kappas=kappas, kind=twist)

@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 from .. import _checks as checks
 from .._backends.protocol import Hopping
 from .._errors import InputError
-from .krylov.fallback import Algorithm
 from .methods import METHODS, Method
 from .noise import KINDS, PRODUCTS
 from .pade import PadeLog
-from .sampling.logarithm import Settings
 
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15
@@ -25,7 +23,7 @@ DEFAULT_MAX_MODES = 32
 FEWEST_NOISES = 10
 _HOPS_PER_NOISE = 12
 """About the mean depth of a noise, with levels."""
-_LARGEST_ORDER, _LARGEST_POWER = 4096, 64
+LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 _MATRIX = "matrix"
 
 
@@ -64,13 +62,15 @@ class Goal(NamedTuple):
         """The square of `error`, kept within what arithmetic on it can hold."""
         return min(max(self.error or 0, 1e-50), 1e50) ** 2
 
-    def variance_for(self, cost: float) -> float:
-        """The variance that a run will reach, if its variance · hops is `cost`."""
-        return (
-            self.variance
-            if self.error
-            else max(cost, 1e-200) / (_HOPS_PER_NOISE * (self.noises or 1))
-        )
+    def at_most(self, noises: int) -> int:
+        """This number of noises, or the goal's if that is smaller."""
+        return min(noises, self.noises or noises)
+
+    def variance_for(self, cost: Callable[[], float]) -> float:
+        """The variance that a run will reach. Unless that is the goal, `cost` gives it times hops."""
+        if self.noises:
+            return max(cost(), 1e-200) / (_HOPS_PER_NOISE * self.noises)
+        return self.variance
 
     def __str__(self) -> str:
         return f"an error of {self.error:g}" if self.error else f"{self.noises} noises"
@@ -144,20 +144,19 @@ class Options:
             raise InputError(
                 f"too few noises for an error bar: {self.noises}; use at least {FEWEST_NOISES}"
             )
-        if self.order and self.order > _LARGEST_ORDER:
-            raise InputError(f"order must be at most {_LARGEST_ORDER}, not {self.order}")
+        if self.order and self.order > LARGEST_ORDER:
+            raise InputError(f"order must be at most {LARGEST_ORDER}, not {self.order}")
         if self.tolerance and self.tolerance >= 1:
             raise InputError(f"tolerance is a relative residual below 1, not {self.tolerance}")
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, planned): {self.progress!r}")
         if self.inverter is not None and not callable(self.inverter):
             raise InputError(f"inverter must be one of GPT's solvers, not {self.inverter!r}")
-        if self.inverter is not None and not self.expands_in_mass:
+        if self.inverter is not None and not self.chooses_route:
             raise InputError("inverter needs method='auto' without subtract, order or z0")
-        padeless = not (self.method.gives_phase and self.method.logarithm)
-        if padeless and (self.order or self.z0 or self.tolerance):
+        if not self.method.solver and (self.order or self.z0 or self.tolerance):
             raise InputError(f"method {self.method.name!r} has no order, z0 or tolerance to set")
-        if self.relax != 1 and self.method.solver is not Algorithm.M3R:
+        if self.relax != 1 and self.method.solver != "m3r":
             raise InputError("relax belongs to M³R, which only method 'paper' uses")
 
     @property
@@ -175,7 +174,7 @@ class Options:
         return self.method.multilevel and self.subtract is None
 
     @property
-    def expands_in_mass(self) -> bool:
+    def chooses_route(self) -> bool:
         """Whether ratios of nearby masses may be taken without any Padé approximant."""
         return self.multilevel and not (self.order or self.z0)
 
@@ -184,19 +183,10 @@ class Options:
         """The kind of noise of the samples."""
         return PRODUCTS if self.noise == "z2" and self.products else self.noise
 
-    def settings(self, hopping: Hopping) -> Settings:
-        """Those of a sample on this matrix, with the method's defaults filled in."""
+    def approximant(self, hopping: Hopping) -> tuple[int | None, complex | None]:
+        """The Padé order and z0 that the user or the method has fixed for this matrix, if any."""
         usual = self.method.wilson_approximant if hopping.dims else None
-        return Settings(
-            seed=self.seed,
-            noise=self.sample_noise,
-            order=self.order or (usual.order if usual else None),
-            z0=self.z0 or (usual.z0 if usual else None),
-            tolerance=self.tolerance,
-            maxiter=self.maxiter,
-            relax=self.relax,
-            solver=self.method.solver,
-        )
+        return (self.order or usual.order, self.z0 or usual.z0) if usual else (self.order, self.z0)
 
     @property
     def powers(self) -> tuple[int, ...]:

@@ -47,6 +47,11 @@ class Problem:
         return np.einsum("od,sd,dn->osn", outputs, owners == np.arange(count)[:, None], values)
 
     @property
+    def largest_gain(self) -> float:
+        """The most by which an error in every log det can add up in one output."""
+        return float(abs(self.outputs).sum(axis=1).max())
+
+    @property
     def hops(self) -> float:
         return sum(family.hops for family in self.families)
 

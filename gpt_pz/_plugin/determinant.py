@@ -21,8 +21,7 @@ from .._estimator.family import Family
 from .._estimator.krylov.powers import images
 from .._estimator.options import Options, checked_powers
 from .._estimator.result import Result
-from .._estimator.routes.question import Operators
-from .._estimator.run.tasks import Timer
+from .._estimator.routes.question import Timer
 from .._estimator.traces import exact_traces
 from .convention import g, params_convention
 
@@ -78,9 +77,9 @@ class pade_z2(api.pade_z2, g.algorithms.base):  # type: ignore[name-defined]
         yield timer
         self.timed_end(timer)
 
-    def _log_dets(self, operators: Operators, outputs: Any) -> list[Result]:
-        results = super()._log_dets(operators, outputs)
-        for result in results:
+    def _answer(self, *parts: Any, **more: Any) -> list:
+        results = super()._answer(*parts, **more)
+        for result in (found for found in results if isinstance(found, Result)):
             self.log(
                 f"{result} from {result.noises} noises, {result.hops} hops, {result.seconds:.3g} s"
             )

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from .. import _checks as checks
 from .._backends.dispatch import as_matrix
 from .._backends.protocol import Matrix
 from .._errors import ConvergenceError, InputError, LimitError
 from .._estimator.jackknife import mean, standard_error
-from .._estimator.krylov.arnoldi import arnoldi, breakdowns, lanczos_matrix
-from .._estimator.krylov.sequence import Krylov
-from .._estimator.krylov.shifts import Fractions, Shifts
+from .._estimator.krylov.fractions import Fractions
+from .._estimator.krylov.lanczos import Tridiagonal
+from .._estimator.krylov.quadrature import GaussRules
+from .._estimator.krylov.sequence import require_finite
 from .._estimator.noise import Noise
 from .._estimator.options import DEFAULT_MAX_HOPS, checked_seed
 
@@ -42,40 +42,38 @@ class Density:
 def _hermitian(H: Any) -> Matrix:
     matrix = as_matrix(H)
     fields, noise = matrix.fields, Noise(0, "hermiticity", "gaussian")
-    left = Krylov(matrix, noise.draw(fields, [0]))
-    right = Krylov(matrix, noise.draw(fields, [1]))
-    pairs = [(left.source, right.multiply()), (left.multiply(), right.source), (left.image,) * 2]
-    one, other, square = left.dots(pairs)[:, 0]
+    left, right = (noise.draw(fields, [number]) for number in range(2))
+    image = matrix.image(left)
+    pairs = [(left, matrix.image(right)), (image, right), (image, image)]
+    one, other, square = require_finite(fields.summed_dots(pairs))[:, 0]
     if abs(one - other) > max(1e-10, 100 * matrix.rounding) * np.sqrt(square.real):
         hint = "; for a Wilson operator M, pass M.G5M" if hasattr(H, "G5M") else ""
         raise InputError(f"the matrix is not Hermitian{hint}")
     return matrix
 
 
-def _lanczos(matrix: Matrix, noise: Noise, indices: Sequence[int]) -> tuple[Krylov, Callable]:
-    krylov = Krylov(matrix, noise.draw(matrix.fields, indices), keep=2)
-    krylov.measure()
-    return krylov, arnoldi(krylov, real=True)
-
-
 def spectral_bounds(H: Any) -> tuple[float, float]:
-    """About the lowest and the highest eigenvalue."""
-    krylov, step = _lanczos(_hermitian(H), Noise(0, "pilot"), [0])
-    for _ in range(min(60, krylov.fields.size)):
-        step()
-    diagonal, couplings = lanczos_matrix(krylov, 0)
-    length = min([*breakdowns(diagonal, couplings), len(diagonal)])
-    nodes = eigvalsh_tridiagonal(diagonal[:length], couplings[: length - 1])
+    """About the lowest and the highest eigenvalue of a Hermitian matrix, from 60 Lanczos steps."""
+    matrix = _hermitian(H)
+    sequence = Tridiagonal(matrix, Noise(0, "pilot").draw(matrix.fields, [0]), maxiter=60)
+    for _ in range(min(60, matrix.fields.size)):
+        sequence.step()
+        diagonal, couplings = sequence.rows()
+        if couplings[-1] <= 1e-6 * abs(diagonal).max():  # the rest would be only rounding
+            break
+    nodes = sequence.nodes(eigvals_only=True)
     return float(nodes[0]), float(nodes[-1])
 
 
-def _require_affordable(krylov: Krylov, width: float, noises: int, max_hops: float) -> None:
-    """Refuse a run whose steps so far show that it would take too long."""
-    steps: float = len(krylov.steps)
+def _require_affordable(
+    sequence: Tridiagonal, size: int, width: float, noises: int, max_hops: float
+) -> None:
+    """Refuse a run on a matrix of this size whose steps so far show that it would take too long."""
+    steps: float = sequence.length
     if steps == _TRIAL_STEPS:
         # The residual falls by a factor of e in (half the spectrum / width) steps.
-        half = 2 * np.median(lanczos_matrix(krylov, 0)[1])
-        steps = max(steps, min(-np.log(_RESIDUAL) * half / width, krylov.fields.size))
+        half = 2 * np.median(sequence.rows()[1])
+        steps = max(steps, min(-np.log(_RESIDUAL) * half / width, size))
     if steps * noises > max_hops:
         raise LimitError(
             f"{noises} noises at a width of {width:g} would take {steps * noises:.1e} hops or "
@@ -115,20 +113,17 @@ def density_of_states(
     size, samples, hops = matrix.fields.size, [], 2
     for start in range(0, noises, matrix.fields.batch):
         indices = range(start, min(noises, start + matrix.fields.batch))
-        krylov, step = _lanczos(matrix, noise, indices)
-        shifts = Shifts(krylov, Fractions.resolvents(grid + 1j * width))
-        while shifts.residuals().max() > _RESIDUAL * np.sqrt(size):
-            if len(krylov.steps) >= maxiter:
+        sequence = Tridiagonal(matrix, noise.draw(matrix.fields, indices), maxiter)
+        rules = GaussRules(sequence, Fractions.resolvents(grid + 1j * width))
+        while rules.follow().residuals.max() > _RESIDUAL * np.sqrt(size):
+            if sequence.length >= maxiter:
                 raise ConvergenceError(
                     f"Lanczos did not converge in {maxiter} steps; raise width or maxiter"
                 )
-            step()
-            _require_affordable(krylov, width, noises, max_hops)
-            # Taking the vectors as exactly orthogonal to η is Gauss quadrature, twice as fast.
-            krylov.overlaps[-1] = 0 * krylov.overlaps[-1]
-            shifts.follow()
-        samples.append(-shifts.values().imag.T / (np.pi * size))
-        hops += len(krylov.steps) * len(indices)
+            sequence.step()
+            _require_affordable(sequence, size, width, noises, max_hops)
+        samples.append(-rules.values.imag.T / (np.pi * size))
+        hops += sequence.length * len(indices)
         if progress:
             progress(indices.stop, noises)
     density, deviations = mean(np.concatenate(samples))

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import gpt_pz as pz
 from gpt_pz._cli import console
 from gpt_pz._cli.progress import Progress
 from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.result import Order, with_error
-from gpt_pz._estimator.routes.question import Operators
-from gpt_pz._estimator.run.tasks import log_dets
+from gpt_pz._estimator.routes.question import Question
+from gpt_pz._estimator.run.tasks import answer
 from gpt_pz._estimator.sampling.fitted.control_variates import PAPER_POWERS
 
 from . import lambda4
@@ -96,12 +98,13 @@ class Study:
     def _growing(self) -> dict[int, list[pz.Result]]:
         """Tables 4 to 7 at each L, from one solve per noise and field. Each L carries on."""
         sums = [terms for _, terms in _QUANTITIES.values()]
-        operators = Operators([self.M1, self.M2], [KAPPA, LIGHT_KAPPA])
+        matrices, kappas = [self.M1, self.M2], [KAPPA, LIGHT_KAPPA]
         found: dict[int, list[pz.Result]] = {number: [] for number in _QUANTITIES}
         with tempfile.TemporaryDirectory() as scratch:
             for count in [*(count for count in COLUMNS if count < self.noises), self.noises]:
                 with self._estimator("Tables 4-7", noises=count, checkpoint=f"{scratch}/c") as run:
-                    results = log_dets(operators, sums, Options.checked(run.options))
+                    options = Options.checked(run.options)
+                    results = answer(Question(matrices, options, np.array(sums), kappas=kappas))
                 for column, result in zip(found.values(), results, strict=True):
                     column.append(result - result.offset)
         return found

@@ -8,9 +8,11 @@ import numpy as np
 from gpt_pz._estimator.family import Family
 from gpt_pz._estimator.krylov import m3r
 from gpt_pz._estimator.krylov.fallback import Algorithm, Solver
+from gpt_pz._estimator.krylov.fractions import Fractions
 from gpt_pz._estimator.krylov.sequence import Krylov
-from gpt_pz._estimator.krylov.shifts import Fractions, Solve
+from gpt_pz._estimator.krylov.shifts import Solve
 from gpt_pz._estimator.noise import Noise
+from gpt_pz._estimator.options import Options
 from gpt_pz._estimator.pade import PadeLog
 
 from .report import table
@@ -21,7 +23,7 @@ _RESIDUAL, _MAXITER = 1e-4, 10_000
 def _scalars(family: Family, source: Any, points: np.ndarray) -> None:
     krylov = Krylov(family.matrix(), source)
     krylov.measure()
-    solver = Solver(Algorithm.M3R, krylov, family)
+    solver = Solver(Algorithm.M3R, krylov, family, Options())
     solver.converge(Solve(krylov, Fractions.resolvents(points)), _RESIDUAL)
 
 

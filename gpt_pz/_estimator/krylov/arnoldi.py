@@ -39,20 +39,6 @@ def orthogonal_step(krylov: Krylov, window: int, real: bool) -> Step:
     return Step(gain, -gain * parts)
 
 
-def lanczos_matrix(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray]:
-    """For one vector and a Hermitian A: the diagonal, and the coupling of each row to the next."""
-    gains = np.array([step.gain[column].real for step in krylov.steps])
-    diagonal = -np.array([step.back[-1, column].real for step in krylov.steps]) / gains
-    norms = np.sqrt([square[column] for square in krylov.squares])
-    length = np.count_nonzero(norms[:-1])
-    return diagonal[:length], norms[1 : length + 1] / (norms[:length] * gains[:length])
-
-
-def breakdowns(diagonal: np.ndarray, couplings: np.ndarray) -> list[int]:
-    """The lengths at which the Krylov space may have ended, so that the rest is only rounding."""
-    return (np.flatnonzero(couplings < 1e-6 * np.maximum.accumulate(abs(diagonal))) + 1).tolist()
-
-
 def arnoldi(krylov: Krylov, real: bool) -> Callable[[], None]:
     """Steps that orthogonalise against all the vectors that `krylov` keeps."""
 

@@ -1,11 +1,15 @@
 """The multi-shift solvers in the order in which they are tried, and how long each may take."""
 
+from collections.abc import Sequence
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends.protocol import Precision
 from ..family import Family
+from ..noise import Noise
+from ..options import Options
 from .arnoldi import arnoldi
 from .idr import induced_dimension_reduction
 from .m3r import minimal_residual
@@ -26,12 +30,28 @@ class Algorithm(Enum):
     IDR = "idr"
 
 
-def attempts(first: Algorithm, precision: Precision) -> list[tuple[Algorithm, Precision]]:
+class Attempt(NamedTuple):
+    """One try at a multi-shift solve."""
+
+    algorithm: Algorithm
+    precision: Precision
+
+    def start(self, family: Family, noise: Noise, indices: Sequence[int]) -> Krylov:
+        """A new sequence of the family's matrix, on the noises with these numbers."""
+        matrix = family.matrix(self.precision)
+        krylov = Krylov(matrix, noise.draw(matrix.fields, indices))
+        krylov.measure()
+        return krylov
+
+
+def attempts(first: Algorithm, precision: Precision) -> list[Attempt]:
     """What to try in turn. Only the first attempt is in single precision, and never one by IDR."""
     algorithms = list(Algorithm)
-    in_double = [(later, Precision.DOUBLE) for later in algorithms[algorithms.index(first) :]]
+    in_double = [
+        Attempt(later, Precision.DOUBLE) for later in algorithms[algorithms.index(first) :]
+    ]
     if precision is Precision.SINGLE and first is not Algorithm.IDR:
-        return [(first, precision), *in_double]
+        return [Attempt(first, precision), *in_double]
     return in_double
 
 
@@ -43,16 +63,15 @@ class Solver:
         algorithm: Algorithm,
         krylov: Krylov,
         family: Family,
-        maxiter: int | None = None,
-        relax: float = 1.0,
+        options: Options,
         expected: int = 0,
     ) -> None:
-        """`maxiter` and `relax` are the user's. An earlier noise took about `expected` steps."""
+        """An earlier noise took about `expected` steps, and this one is given more patience."""
         self.algorithm, self.krylov = algorithm, krylov
-        self._maxiter, self._expected = maxiter, expected
+        self._maxiter, self._expected = options.maxiter, expected
         z = 1 / family.xs.max()
         if algorithm is Algorithm.M3R:
-            self._step = minimal_residual(krylov, z, relax)
+            self._step = minimal_residual(krylov, z, options.relax)
         elif algorithm is Algorithm.ARNOLDI:
             self._step = arnoldi(krylov, family.hopping.real)
         else:

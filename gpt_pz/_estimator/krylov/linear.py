@@ -9,8 +9,8 @@ from ..._backends.protocol import Field, Matrix
 from ..._errors import ConvergenceError
 from .sequence import divide, require_finite
 
-Attempt = Callable[[Field, np.ndarray], Field]
-"""From sources and the norms of the residuals that are wanted, to solutions that may be poor."""
+Solver = Callable[[Field, np.ndarray], Field]
+"""A solver takes sources and the norms of the residuals that are wanted, and may miss those."""
 
 _RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
 """Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
@@ -26,7 +26,7 @@ def relative_residual(size: int) -> float:
     return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
 
 
-def bicgstab(matrix: Matrix, maxiter: int) -> Attempt:
+def bicgstab(matrix: Matrix, maxiter: int) -> Solver:
     """Van der Vorst's BiCGStab. Each of its iterations is two hops, and counts as two."""
     fields = matrix.fields
 
@@ -63,7 +63,7 @@ def bicgstab(matrix: Matrix, maxiter: int) -> Attempt:
     return attempt
 
 
-def normal_cg(matrix: Matrix, maxiter: int) -> Attempt:
+def normal_cg(matrix: Matrix, maxiter: int) -> Solver:
     """Conjugate gradients on the normal equations: slow, but it converges on any spectrum."""
     fields = matrix.fields
 
@@ -85,9 +85,24 @@ def normal_cg(matrix: Matrix, maxiter: int) -> Attempt:
     return attempt
 
 
-def own_attempts(matrix: Matrix, maxiter: int) -> list[Attempt]:
+class Attempts(NamedTuple):
+    """The solvers that `solve` applies in turn."""
+
+    solvers: Sequence[Solver]
+    advice: str
+    """What to tell the user if they all fail."""
+
+
+def own_attempts(matrix: Matrix, maxiter: int) -> Attempts:
     """BiCGStab, once more from what rounding has left, and then the solver that cannot fail."""
-    return [bicgstab(matrix, maxiter)] * 2 + [normal_cg(matrix, maxiter)] * 2
+    solvers = [bicgstab(matrix, maxiter)] * 2 + [normal_cg(matrix, maxiter)] * 2
+    return Attempts(solvers, "Raise maxiter or tolerance")
+
+
+def users_attempts(inverter: Callable[[Field], Field]) -> Attempts:
+    """The user's solver, which knows no goal, applied to its own true residual if need be."""
+    advice = "The inverter failed; raise its maxiter or lower its eps"
+    return Attempts([lambda residual, _: inverter(residual)] * _INVERTER_CALLS, advice)
 
 
 class Solution(NamedTuple):
@@ -95,39 +110,21 @@ class Solution(NamedTuple):
     residuals: Field
 
 
-def by_inverter(
-    matrix: Matrix,
-    source: Field,
-    goals: np.ndarray,
-    inverter: Callable[[Field], Field],
-    guess: Field = None,
-) -> Solution:
-    """`solve` by the user's solver, which is applied to its own true residual if need be."""
-    attempts: list[Attempt] = [lambda residual, _: inverter(residual)] * _INVERTER_CALLS
-    advice = "The inverter failed; raise its maxiter or lower its eps"
-    return solve(matrix, source, goals, attempts, guess, advice)
-
-
 def solve(
-    matrix: Matrix,
-    source: Field,
-    goals: np.ndarray,
-    attempts: Sequence[Attempt],
-    guess: Field = None,
-    advice: str = "Raise maxiter or tolerance",
+    matrix: Matrix, source: Field, goals: np.ndarray, attempts: Attempts, guess: Field = None
 ) -> Solution:
-    """Apply each attempt to the true residuals of those before, until their norms reach `goals`."""
+    """Apply each solver to the true residuals of those before, until their norms reach `goals`."""
     fields, image = matrix.fields, matrix.fields.new(len(goals))
     best = Solution(fields.combination((0, source)), source)
     norms = first = np.sqrt(require_finite(fields.squares(source)))
-    limits, remaining = goals, list(attempts)
+    limits, remaining = goals, list(attempts.solvers)
     while np.any(norms > limits):
         if guess is None and not remaining:
             worst = np.argmax(divide(norms, limits, np.inf))
             raise ConvergenceError(
                 "a solve did not converge: its true residual is "
                 f"{norms[worst] / first[worst]:.1e}, "
-                f"where {limits[worst] / first[worst]:.1e} is needed. {advice}"
+                f"where {limits[worst] / first[worst]:.1e} is needed. {attempts.advice}"
             )
         with np.errstate(all="ignore"):  # an attempt may break down
             vectors = remaining.pop(0)(best.residuals, 0.9 * limits) if guess is None else guess

@@ -40,18 +40,14 @@ def solve(
     Each true residual is checked, and one that rounding has left too large is solved for again.
     """
     fields, taken = matrix.fields, 0
-    work, residual, correction = (fields.new(1) for _ in range(3))
 
     def square(field: Field) -> float:
-        return float(require_finite(fields.summed_dots([(field, field)]))[0, 0].real)
-
-    def combine(out: Field, *terms: tuple[complex, Field]) -> None:
-        fields.combine(out, np.array([[c] for c, _ in terms]), [field for _, field in terms])
+        return float(require_finite(fields.squares(field))[0])
 
     def iterate(right: Field, sigmas: np.ndarray, outs: Sequence[Field], goal: float) -> None:
         nonlocal taken
         for out in outs:
-            combine(out, (0, right))
+            fields.combine(out, np.zeros((1, 1)), [right])
         krylov = Krylov(matrix, right)
         krylov.measure()
         step = minimal_residual(krylov, -min(sigmas, key=np.real), relax)
@@ -76,8 +72,8 @@ def solve(
     for shift, solution in zip(shifts, solutions, strict=True):
         before = np.inf
         while True:
-            matrix.apply(work, solution)
-            combine(residual, (1, source), (-1, work), (-shift, solution))
+            image = matrix.image(solution)
+            residual = fields.combination((1, source), (-1, image), (-shift, solution))
             left = square(residual)
             if left <= eps**2 * total:
                 break
@@ -86,7 +82,7 @@ def solve(
                     f"the true residual of shift {shift} stays at {np.sqrt(left / total):.1e}: "
                     f"eps = {eps:.1e} is beyond the precision of the fields"
                 )
-            before = left
+            before, correction = left, image
             iterate(residual, np.array([shift], complex), [correction], eps**2 * total / 4)
             fields.add(solution, 1, correction)
     return taken

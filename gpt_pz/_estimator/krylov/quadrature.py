@@ -1,103 +1,96 @@
-"""v† h(X) v between two bounds, from the Lanczos matrix of v.
+"""Gauss quadrature: v† f(H) v from the Lanczos matrix of v, for f in partial fractions.
 
-The derivatives of h alternate in sign. So the Gauss rule is too small, and the Gauss-Radau rule
-with a node below the spectrum is too large (Golub and Meurant, "Matrices, Moments and Quadrature").
+Each fraction's rule follows from the pivots of the shifted Lanczos matrix, one row at a time. If
+the derivatives of f alternate in sign, as those of a logarithm do, the exact value lies between the
+Gauss rule and the Gauss-Radau rule with a node below the spectrum (Golub and Meurant, "Matrices,
+Moments and Quadrature").
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._backends.protocol import Field, Matrix
-from ..._errors import ConvergenceError, SpectrumError
-from ..options import Options
-from ..routes.twisted import Factor
-from .lanczos import Bidiagonal
+from ..._errors import SpectrumError
+from .fractions import Fractions
+from .lanczos import SINGULAR, Lanczos
 
 _LONGEST_RESIDUAL = 0.3
-"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
-_DEFAULT_MAXITER = 100_000
-SINGULAR = 1e-14
-"""An eigenvalue of X below this fraction of the largest cannot be told from 0."""
+"""@LONGEST"""
+_BELOW_LOWEST, _LOWER = 0.8, 8
+"""@BELOW"""
 
 
-def step(sequence: Bidiagonal, options: Options) -> None:
-    """Take one more step, unless that is too many."""
-    if sequence.length >= (limit := options.maxiter or _DEFAULT_MAXITER):
-        raise ConvergenceError(
-            f"the Lanczos iteration on D† D did not converge in {limit} steps; raise maxiter"
-        )
-    sequence.step()
+class GaussRules:
+    """The Gauss rule of each function for each vector, kept up with a Lanczos sequence."""
 
+    def __init__(self, sequence: Lanczos, fractions: Fractions, more: Sequence[float] = ()) -> None:
+        """It also follows the systems (z - H) ξ = v for `more` points z, after the fractions'."""
+        self._sequence, self._weights, self._taken = sequence, -fractions.weights, 0
+        self._shifts = -np.concatenate([fractions.points, more])[:, None]
+        self._squares = np.ones_like(self._shifts) * sequence.norm**2  # of the residuals
+        self._carried = np.zeros_like(self._squares)
+        self.values = np.outer(fractions.constants, sequence.norm**2)
+        """The rules, as [function, vector]."""
+        self.is_below = np.ones(len(sequence.norm), bool)
+        """For each vector, whether the last point lies below all nodes so far."""
 
-class _Rules:
-    """Both rules for each factor and vector, from the pivots of the shifted Lanczos matrices."""
-
-    def __init__(self, sequence: Bidiagonal, factors: Sequence[Factor], floor: float) -> None:
-        shifts, weights = zip(*(factor.fractions(floor) for factor in factors), strict=True)
-        self._sequence, self.floor, self._taken = sequence, floor, 0
-        self._shifts = np.concatenate([*shifts, [0, -floor]])[:, None]
-        owners = np.repeat(range(len(factors)), list(map(len, shifts)))
-        self._weights = np.concatenate(weights) * (owners == np.arange(len(factors))[:, None])
-        self._squares = np.ones(self._shifts.shape) * sequence.norms[0] ** 2  # of the residuals
-        self._carried = np.zeros(self._squares.shape)
-        self.gauss = np.zeros((len(factors), len(sequence.norms[0])))
-        self.above_floor = np.ones(len(sequence.norms[0]), bool)
-        """Whether all nodes so far lie above the floor, without which there is no upper bound."""
+    def _sum(self, pivots: np.ndarray) -> np.ndarray:
+        return self._weights @ (self._squares / pivots)[: self._weights.shape[1]]
 
     @np.errstate(all="ignore")  # a vector that is done may break down
-    def follow(self) -> "_Rules":
+    def follow(self) -> "GaussRules":
+        """Take in the rows that the sequence has gained."""
         for n in range(self._taken, self._sequence.length):
             diagonal, coupling = self._sequence.row(n)
             pivots = diagonal + self._shifts - self._carried
-            self.above_floor &= pivots[-1] > 0
-            self.gauss += self._weights @ (self._squares / pivots)[:-2]
-            self._squares, self._carried = (
-                self._squares * (coupling / pivots) ** 2,
-                coupling**2 / pivots,
-            )
+            self.is_below &= pivots[-1].real > 0
+            self.values = self.values + self._sum(pivots)
+            self._squares = self._squares * (coupling / pivots) ** 2
+            self._carried = coupling**2 / pivots
         self._taken = self._sequence.length
         return self
 
     @property
     def residuals(self) -> np.ndarray:
-        """The norms of those of X ξ = v."""
-        return np.sqrt(self._squares[-2])
+        """The norm of the residual of (z - H) ξ = v, as [point z, vector]."""
+        return np.sqrt(abs(self._squares))
 
     @np.errstate(all="ignore")
     def gaps(self) -> np.ndarray:
-        """How much larger the Gauss-Radau rule is."""
-        pivots = self.floor + self._carried[-1] + self._shifts - self._carried
-        return abs(self._weights @ (self._squares / pivots)[:-2])
+        """How far from each rule the Gauss-Radau rule is that has a node at the last point."""
+        return abs(self._sum(-self._shifts[-1] + self._carried[-1] + self._shifts - self._carried))
 
 
-def quadrature(
-    dirac: Matrix,
-    source: Field,
-    factors: Sequence[Factor],
+def between_bounds(
+    sequence: Lanczos,
+    fractions: Callable[[float], Fractions],
     lowest: float,
     tolerances: np.ndarray,
-    options: Options,
+    residual: float | None = None,
 ) -> np.ndarray:
-    """[2, factor, vector]: v† h(X) v, and by how much that may be too small.
+    """v† f(X) v and a bound on its error, as [2, function, vector], for a positive matrix X.
 
-    `lowest` is the lowest eigenvalue of X that is known. A lower one is allowed for if it shows.
+    `fractions` gives the functions above a floor, and `lowest` is the lowest eigenvalue that is
+    known. A lower one is allowed for if it shows. The sequence goes on until each error is within
+    its function's tolerance, or else until X ξ = v has the given relative `residual`.
     """
-    sequence = Bidiagonal(dirac, source)
-    rules = _Rules(sequence, factors, 0.8 * lowest)
-    found, waiting = np.zeros((2, *rules.gauss.shape)), sequence.norms[0] > 0
+
+    def rules_above(floor: float) -> GaussRules:
+        return GaussRules(sequence, fractions(floor), [0, floor])
+
+    rules = rules_above(floor := _BELOW_LOWEST * lowest)
+    found, waiting = np.zeros((2, *rules.values.shape)), sequence.norm > 0
     while waiting.any():
-        step(sequence, options)
-        while not rules.follow().above_floor[waiting].all():
-            if rules.floor < SINGULAR * sequence.row(0)[0].max():
-                raise SpectrumError("the operator is singular to working precision")
-            rules = _Rules(sequence, factors, rules.floor / 8)
-        gaps = rules.gaps()
-        if options.tolerance:
-            ready = rules.residuals <= options.tolerance * sequence.norms[0]
+        sequence.step()
+        while not rules.follow().is_below[waiting].all():
+            if floor < SINGULAR * sequence.row(0)[0].max():
+                raise SpectrumError("the matrix is singular to the precision of M† M")
+            rules = rules_above(floor := floor / _LOWER)
+        gaps, left = rules.gaps(), rules.residuals[-2]
+        if residual:
+            ready = left <= residual * sequence.norm
         else:
-            ready = np.all(gaps <= tolerances[:, None], axis=0)
-            ready &= rules.residuals <= _LONGEST_RESIDUAL
-        found[..., ready & waiting] = np.array([rules.gauss, gaps])[..., ready & waiting]
+            ready = np.all(gaps <= tolerances[:, None], axis=0) & (left <= _LONGEST_RESIDUAL)
+        found[..., ready & waiting] = np.array([rules.values, gaps])[..., ready & waiting]
         waiting &= ~ready
     return found

@@ -5,41 +5,16 @@ the residual v_n / Φ_n(z). Both Φ_n(z) and η† Q_n(A) η obey the recurrence
 vector is ever formed, so memory and time on the lattice do not grow with the number of shifts.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._errors import ConvergenceError
-from ..pade import PadeLog
+from .fractions import Fractions
 from .sequence import WINDOW, Krylov, divide
 
 _GAP = 4
 """True minus iterated residual is at most this many roundoffs times the sum of all residuals."""
-
-
-@dataclass(frozen=True)
-class Fractions:
-    """The functions constants[r] + sum_k weights[r, k] / (points[k] - A)."""
-
-    constants: np.ndarray
-    weights: np.ndarray
-    points: np.ndarray
-
-    @classmethod
-    def resolvents(cls, points: np.ndarray) -> "Fractions":
-        return cls(np.zeros(len(points)), np.eye(len(points)), points)
-
-    @classmethod
-    def logarithms(cls, approximants: Sequence[PadeLog], xs: np.ndarray) -> "Fractions":
-        """Each approximant of log(1 - x A) for each x, approximants varying slowest."""
-        cases = [(pade, x) for pade in approximants for x in xs]
-        points = np.concatenate([(1 + pade.c) / x for pade, x in cases])
-        weights, start = np.zeros((len(cases), len(points)), complex), 0
-        for row, (pade, x) in zip(weights, cases, strict=True):
-            row[start : start + pade.order] = pade.b / x
-            start += pade.order
-        return cls(np.array([pade.b0 for pade, _ in cases]), weights, points)
 
 
 class Shifts:

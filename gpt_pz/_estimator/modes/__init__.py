@@ -1,1 +1,1 @@
-"""Taking the low modes out of the noise. It is exact however inexact the modes are."""
+"""Low modes: finding, choosing and replaying them, and the identities that take them out."""

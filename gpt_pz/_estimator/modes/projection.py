@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backends.general import Shifted
-from ..._backends.protocol import Determinant, Field, Fields, Hopping, Matrix, Precision
+from ..._backends.protocol import Determinant, Field, Hopping, Matrix, Precision
 from ..._errors import SpectrumError
 from ..family import Family
 from ..krylov import linear
@@ -28,24 +28,6 @@ _SINGULAR = 1e-9
 
 class PoorModes(SpectrumError):
     """Modes that leave it unclear whether a real determinant is positive."""
-
-
-def orthonormal(
-    fields: Fields, known: Sequence[Field], modes: Sequence[Field], least: float = 0.3
-) -> list[Field]:
-    """The orthonormal basis `known`, extended by modes of either precision, which are spoilt.
-
-    A mode is dropped if less than the fraction `least` of its length lies outside those before it.
-    """
-    basis = list(known)
-    for mode in modes:
-        vector = fields.converted(mode)
-        before = fields.squares(vector)[0]
-        for _ in range(2 * bool(basis)):
-            fields.add_span(vector, basis, -fields.overlaps(basis, vector))
-        if (left := fields.squares(vector)[0]) > least**2 * before:
-            basis.append(fields.combination((left**-0.5, vector)))
-    return basis
 
 
 class _Projected(Matrix):
@@ -72,7 +54,7 @@ class ProjectedHopping(Hopping):
     def __init__(self, family: Family, basis: Sequence[Field], copies: dict | None = None) -> None:
         """`basis` is V, in double precision. Families may share its `copies` in each precision."""
         whole = family.hopping
-        self.backend, self.costs, self.form = whole.backend, whole.costs, whole.form
+        self.costs, self.form = whole.costs, whole.form
         self.real, self.fastest, self.dims = whole.real, whole.fastest, whole.dims
         self.whole, self.basis = family, basis
         self._copies = {} if copies is None else copies
@@ -85,8 +67,7 @@ class ProjectedHopping(Hopping):
 
     def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
         """V† times the vectors."""
-        fields = self.matrix().fields
-        return np.hstack([fields.overlaps(self.basis, vector) for vector in vectors])
+        return self.matrix().fields.table(self.basis, vectors)
 
     def small_matrix(self, x: float, tolerance: float, maxiter: int) -> np.ndarray:
         """The matrix of the second determinant, well enough for this error of its logarithm."""

@@ -8,12 +8,12 @@ If V and W hold right and left eigenvectors and C = (W† S V)⁻¹, the last br
 from a source, and the Krylov sequence that follows never sees them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._backends.protocol import Field, Matrix
-from ..krylov.linear import Attempt
+from ..krylov.linear import Solver
 
 
 class Splitting:
@@ -21,23 +21,23 @@ class Splitting:
         """`shifted` is S. `right` and `left` are V and W, in the precision of S."""
         self.shifted, self._fields = shifted, shifted.fields
         self.right, self.left = right, left
-        self._small = np.linalg.pinv(self._overlaps(map(shifted.image, right)), rcond=1e-6)
-
-    def _overlaps(self, vectors: Iterable[Field]) -> np.ndarray:
-        return np.hstack([self._fields.overlaps(self.left, vector) for vector in vectors])
+        self._small = np.linalg.pinv(
+            self._fields.table(left, map(shifted.image, right)), rcond=1e-6
+        )
 
     def split(self, source: Field) -> tuple[Field, Field]:
         """V C W† b, which is part of the solution, and the source that is left."""
         low = self._fields.combination((0, source))
-        self._fields.add_span(low, self.right, self._small @ self._overlaps([source]))
+        self._fields.add_span(
+            low, self.right, self._small @ self._fields.overlaps(self.left, source)
+        )
         return low, self._fields.combination((1, source), (-1, self.shifted.image(low)))
 
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:
         """Tr B F V C W†, from B† times each column of W and F times each column of V."""
-        table = np.hstack([self._fields.overlaps(lefts, vector) for vector in rights])
-        return complex(np.trace(self._small @ table))
+        return complex(np.trace(self._small @ self._fields.table(lefts, rights)))
 
-    def around(self, attempt: Attempt) -> Attempt:
+    def around(self, attempt: Solver) -> Solver:
         """A solver that leaves to `attempt` only what the modes do not give."""
 
         def deflated(source: Field, goals: np.ndarray) -> Field:

@@ -1,1 +1,1 @@
-"""The statistical and the systematic error of an estimate."""
+"""The routes: each is one way to turn a question into samples, and `table` lists them in order."""

@@ -1,91 +1,63 @@
 """log |det M| = Tr log(M† M) / 2, by Gauss quadrature or a Chebyshev series (paper, section 1).
 
-M† M is positive whatever the spectrum of M, so these need no branch cut, and lose the phase.
+M† M is positive whatever the spectrum of M, so these need no branch cut, and lose the phase. It has
+the square of M's condition number, so they keep to double precision.
 """
 
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
+from ..._backends.general import Shifted
 from ..._backends.protocol import Field, Matrix, Precision
 from ..._errors import ConvergenceError, SpectrumError
-from ..krylov.arnoldi import arnoldi, breakdowns, lanczos_matrix
+from ..family import Family
 from ..krylov.fallback import DEFAULT_MAXITER
+from ..krylov.fractions import Fractions
+from ..krylov.lanczos import Bidiagonal
+from ..krylov.quadrature import between_bounds
 from ..krylov.sequence import Krylov
 from ..noise import Noise
-from ..sampling.logarithm import Accuracy, Logarithm, longest_residual
-from .logarithm.pilot import ModulusPilot
+from ..options import Options
+from ..pade import PadeLog
+from ..sampling.logarithm import Caution, Logarithm, Pilot
+from ..sampling.scheme import Accuracy
+from .determinants import EachDeterminant
+from .route import Setup
 
-_EXHAUSTED = 1e-5
-"""A sequence that breaks down with a residual below this is complete."""
-_LARGEST_CONDITION = 1e13
 _LONGEST_SERIES = 100_000
 """The default of maxiter for the Chebyshev series, which has no gain from gaps in a spectrum."""
 
 
-class _Normal(Matrix):
-    """(1 - x A)† (1 - x A)."""
-
-    def __init__(self, matrix: Matrix, x: float, width: int) -> None:
-        self.fields, self.rounding = matrix.fields, matrix.rounding
-        self._matrix, self._coefficients = matrix, np.tile([[1], [-x]], width)
-        self._image, self._half = self.fields.new(width), self.fields.new(width)
-
-    def apply(self, out: Field, field: Field) -> None:
-        self._matrix.apply(self._image, field)
-        self.fields.combine(self._half, self._coefficients, [field, self._image])
-        self._matrix.apply_adjoint(self._image, self._half)
-        self.fields.combine(out, self._coefficients, [self._half, self._image])
-
-    apply_adjoint = apply
+@dataclass(frozen=True, eq=False)
+class ModulusPilot(Pilot):
+    lowest: np.ndarray
+    highest: np.ndarray
+    """About the extreme eigenvalues of M† M, for each x."""
 
 
-def _gauss_rule(krylov: Krylov, column: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Nodes and weights from the Lanczos matrix of one vector, and its residual in (M† M)⁻¹ η."""
-    diagonal, couplings = lanczos_matrix(krylov, column)
-    norm = np.sqrt(krylov.squares[0][column])
-    for length in [*breakdowns(diagonal, couplings), len(diagonal)]:
-        nodes, vectors = eigh_tridiagonal(diagonal[:length], couplings[: length - 1])
-        if nodes[0] * _LARGEST_CONDITION < nodes[-1] or nodes[-1] <= 0:
-            raise SpectrumError("the matrix is singular to the precision of M† M")
-        residual = norm * couplings[length - 1] * abs(np.sum(vectors[0] * vectors[-1] / nodes))
-        if residual < _EXHAUSTED:
-            break
-    return nodes, (norm * vectors[0]) ** 2, residual
+def _sequence(family: Family, x: float, source: Field, options: Options) -> Bidiagonal:
+    return Bidiagonal(Shifted(family.matrix(), x), source, options.maxiter or DEFAULT_MAXITER)
+
+
+def _explore(family: Family, options: Options) -> ModulusPilot:
+    """The ends of the spectrum of M† M for each x, from one solve on the pilot's noise."""
+    caution, found = Caution.of(family.hopping), []
+    source = Noise(options.seed, "pilot", caution.noise).draw(family.matrix().fields, [0])
+    for x in family.xs:
+        sequence = _sequence(family, x, source, options)
+        sequence.solve(caution.residual)
+        nodes, vectors = sequence.nodes()
+        found.append([nodes[0], nodes[-1], (sequence.norm * vectors[0]) ** 2 @ nodes**-0.5])
+    lowest, highest, inverse = np.transpose(found)
+    return ModulusPilot(inverse, int(family.hops), lowest, highest)
 
 
 class _Modulus(Logarithm[ModulusPilot]):
-    """Samples of Tr log(M† M) / 2. The pilot finds the ends of the spectrum of M† M."""
-
-    def _start(self, noise: Noise, indices: Sequence[int], x: float, keep: int) -> Krylov:
-        # M† M squares the condition number, so single precision is not used.
-        matrix = _Normal(self.family.matrix(), x, len(indices))
-        return Krylov(matrix, noise.draw(matrix.fields, indices), keep)
-
-    def _rules(self, noise: Noise, indices: Sequence[int], x: float) -> Iterator[list]:
-        """The Gauss rules of these noises, for ever longer Lanczos sequences."""
-        krylov = self._start(noise, indices, x, keep=2)
-        krylov.measure()
-        step, limit = arnoldi(krylov, real=True), self.settings.maxiter or DEFAULT_MAXITER
-        while (taken := len(krylov.steps)) < limit:
-            for _ in range(min(limit - taken, 4 + taken // 6)):
-                step()
-            yield [_gauss_rule(krylov, column) for column in range(len(indices))]
-        raise ConvergenceError(
-            f"the Lanczos iteration did not converge in {limit} steps: the matrix is singular or "
-            "nearly so (a larger maxiter may help)"
-        )
-
-    def _explore(self, noise: Noise, precision: Precision) -> ModulusPilot:
-        found = []
-        for x in self.family.xs:
-            for [(nodes, weights, residual)] in self._rules(noise, [0], x):
-                if residual < longest_residual(self.family.hopping):  # none is below the nodes
-                    found.append([nodes[0], nodes[-1], weights @ nodes**-0.5])
-                    break
-        lowest, highest, inverse = np.transpose(found)
-        return ModulusPilot(inverse, int(self.family.hops), lowest, highest)
+    """Samples of Tr log(M† M) / 2."""
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
         # The operator's rounding differs from mode to mode, but that of the nodes may not.
@@ -96,51 +68,68 @@ class _Modulus(Logarithm[ModulusPilot]):
             + rounding * self.pilot.highest / self.pilot.lowest
         )
 
-    def _tolerance(self, accuracy: Accuracy) -> float:
-        return max(min(accuracy.tolerance, 1e-3), 4 * self.rounding_bias(Precision.DOUBLE).max())
-
-
-class Lanczos(_Modulus):
-    """Gauss quadrature, whose error falls monotonically and about geometrically."""
+    @abstractmethod
+    def _half_log(self, i: int, source: Field, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """η† log(M† M) η / 2 at the i-th x for each vector of a field, and its error."""
 
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
+        floor = 4 * self.rounding_bias(Precision.DOUBLE).max()
+        tolerance = max(min(accuracy.tolerance, 1e-3), floor)
+        source = self.noise.draw(self.family.matrix().fields, indices)
         samples = np.zeros((3, len(self.family.xs), len(indices)), complex)
-        for i, x in enumerate(self.family.xs):
-            before = np.full(len(indices), np.inf)
-            for rules in self._rules(self.noise, indices, x):
-                values = np.array([weights @ np.log(nodes) / 2 for nodes, weights, _ in rules])
-                # The rule for 1/z errs by at most |r|² / lowest, and the logarithm by less.
-                bound = np.array([residual for *_, residual in rules]) ** 2
-                errors, before = np.minimum(abs(values - before), bound), values
-                if errors.max() <= self._tolerance(accuracy) and bound.max() < 1:
-                    samples[0, i], samples[2, i] = values, errors
-                    break
+        for i in range(len(self.family.xs)):
+            samples[::2, i] = self._half_log(i, source, tolerance)
         return samples
 
 
-class Chebyshev(_Modulus):
-    """The Chebyshev series on an interval that holds the pilot's nodes with room to spare."""
+def _half_logarithm(highest: float, floor: float) -> Fractions:
+    """log(A) / 2 = (log(A + highest) - log(1 + highest / A)) / 2, for a spectrum above `floor`.
 
-    def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
-        samples = np.zeros((3, len(self.family.xs), len(indices)), complex)
-        for i, x in enumerate(self.family.xs):
-            low, high = self.pilot.lowest[i] * 0.7, self.pilot.highest[i] * 1.05
-            ratio = (np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low))
-            # log z = 2 constant - 2 Σ (-ratio)ⁿ T_n / n, with T_n taken on [low, high].
-            constant = np.log((np.sqrt(high) + np.sqrt(low)) / 2)
-            moments = self._moments(indices, x, low, high, ratio, self._tolerance(accuracy))
-            n = np.arange(1, len(moments))
-            samples[0, i] = constant * moments[0] - (-ratio) ** n / n @ moments[1:]
-            samples[2, i] = _tail(moments, ratio)
-        return samples
+    The first term is so smooth that the Padé approximant of order 16 gives it to rounding.
+    """
+    pade = PadeLog(16, 1.5 * highest)
+    smooth = Fractions(np.array([pade.b0]), -pade.b[None], -pade.c - highest)
+    return Fractions.stacked([smooth, Fractions.log_ratio(highest, floor)]).summed([0.5, -0.5])
+
+
+class _Gauss(_Modulus):
+    """Samples by Gauss quadrature, each with a bound on its error."""
+
+    def _half_log(self, i: int, source: Field, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        sequence = _sequence(self.family, self.family.xs[i], source, self.options)
+        function, lowest = partial(_half_logarithm, self.pilot.highest[i]), self.pilot.lowest[i]
+        [values], [errors] = between_bounds(sequence, function, lowest, np.array([tolerance]))
+        return values, errors
+
+
+class _Normal(Matrix):
+    """M† M, for any matrix M."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.fields, self.rounding, self._matrix = matrix.fields, matrix.rounding, matrix
+
+    def apply(self, out: Field, field: Field) -> None:
+        self._matrix.apply_adjoint(out, self._matrix.image(field))
+
+
+class _Chebyshev(_Modulus):
+    """Samples by the Chebyshev series, on an interval that holds the pilot's nodes with room."""
+
+    def _half_log(self, i: int, source: Field, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.pilot.lowest[i] * 0.7, self.pilot.highest[i] * 1.05
+        ratio = (np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low))
+        krylov = Krylov(_Normal(Shifted(self.family.matrix(), self.family.xs[i])), source, keep=2)
+        moments = self._moments(krylov, low, high, ratio, tolerance)
+        # log z = 2 constant - 2 Σ (-ratio)ⁿ T_n / n, with T_n taken on [low, high].
+        constant, n = np.log((np.sqrt(high) + np.sqrt(low)) / 2), np.arange(1, len(moments))
+        return constant * moments[0] - (-ratio) ** n / n @ moments[1:], _tail(moments, ratio)
 
     def _moments(
-        self, indices: Sequence[int], x: float, low: float, high: float, ratio: float, goal: float
+        self, krylov: Krylov, low: float, high: float, ratio: float, goal: float
     ) -> np.ndarray:
         """η† T_n η, two for each step since T_2n = 2 T_n² - 1 and T_2n-1 = 2 T_n T_n-1 - T_1."""
-        limit, due = self.settings.maxiter or _LONGEST_SERIES, 3
-        krylov = self._start(self.noise, indices, x, keep=2)
-        row = np.tile([[-1], [-2 * (high + low) / (high - low)], [4 / (high - low)]], len(indices))
+        limit, due = self.options.maxiter or _LONGEST_SERIES, 3
+        row = np.tile([[-1], [-2 * (high + low) / (high - low)], [4 / (high - low)]], krylov.width)
         moments = [krylov.dots([(krylov.source, krylov.source)])[0].real]
         # The moments of the lowest mode do not fall, so the series takes at least as long.
         hopeless = 0.1 * ratio ** (2 * limit) > goal * 2 * limit * (1 - ratio)
@@ -163,6 +152,32 @@ class Chebyshev(_Modulus):
 
 
 def _tail(moments: np.ndarray, ratio: float) -> np.ndarray:
-    """The rest of the series, if later moments are no larger than those of the last half."""
+    """The rest of the Chebyshev series, if later moments are no larger than the last half's."""
     n = len(moments)
     return abs(moments[n // 2 :]).max(axis=0) * ratio**n / (n * (1 - ratio))
+
+
+_SAMPLES = {"lanczos": _Gauss, "chebyshev": _Chebyshev}
+
+
+class Moduli(EachDeterminant):
+    """The modulus of each determinant, for the methods that work on M† M."""
+
+    name, pilot_type = "modulus", ModulusPilot
+
+    def accepts(self) -> bool:
+        return not self.question.kind and self.options.method.name in _SAMPLES
+
+    def explore(self) -> Setup:
+        pilots = [_explore(family, self.options) for family in self.problem.families]
+        return self.resume(pilots, Precision.DOUBLE, self.options)
+
+    def resume(
+        self, saved: Sequence[ModulusPilot], precision: Precision, options: Options
+    ) -> Setup:
+        pairs, sample = (
+            zip(self.problem.families, saved, strict=True),
+            _SAMPLES[options.method.name],
+        )
+        samples = [sample(family, options, pilot) for family, pilot in pairs]
+        return self._fitted(self.problem, samples, Accuracy(precision))

@@ -5,6 +5,7 @@ A few low modes of M carry much of the variance. So the part of A within a short
 trace is known, is subtracted from each sample.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -20,20 +21,25 @@ from ..._backends.protocol import (
     Pair,
     Precision,
 )
+from ..family import Family
 from ..krylov import linear
-from ..modes.projection import orthonormal
+from ..krylov.sequence import WINDOW
+from ..modes.replay import orthonormal
 from ..noise import Noise
 from ..options import Options
 from ..problem import Problem
-from ..sampling.logarithm import Accuracy
-from ..sampling.scheme import Measurements, Request
-from .logarithm.levels import LogExpansion, LogSampler
+from ..sampling.logarithm import SPREAD_OUT, Caution
+from ..sampling.scheme import FIRST_ROUND, Accuracy, Measurements, Request
+from .logarithm.levels import LogExpansion, LogSampler, RecurrenceExpansion
+from .logarithm.pilot import PadePilot
+from .logarithm.route import PadeLogarithms
 from .logarithm.sample import PadeZ2
+from .route import GiveWay, Setup
 
+_TOLERANCE = 1e-4
+"""@QTOL"""
 _OF_ERROR = 1 / 20
 """How far the residuals of the solves may move the result, beside the error of the goal."""
-
-
 _STEPS = 6
 """The dimension of the Krylov space."""
 
@@ -61,7 +67,9 @@ class _Quotient(Matrix):
         """R M⁻¹ E times a field, and the relative residual of that solve."""
         matrix, source = self._pair.inverted, self._pair.extend(field)
         norm = np.sqrt(matrix.fields.squares(source))
-        solved = linear.by_inverter(matrix, source, self._residual * norm, self._pair.solve)
+        solved = linear.solve(
+            matrix, source, self._residual * norm, linear.users_attempts(self._pair.solve)
+        )
         reached = np.sqrt(matrix.fields.squares(solved.residuals)[0]) / (norm[0] or 1)
         return self._pair.restrict(solved.vectors), float(reached)
 
@@ -70,7 +78,6 @@ class _Quotient(Matrix):
 
 
 class QuotientHopping(Hopping):
-    backend, solves = "gpt", True
     costs = Costs(noise=0.01, step=0.01, dot=0.01, product=0.0, program=0.0)
 
     def __init__(self, pair: Pair, options: Options) -> None:
@@ -90,8 +97,7 @@ class QuotientHopping(Hopping):
                 break
             basis, image = grown, matrix.image(grown[-1])
             images.append(image)
-        columns = [fields.overlaps(basis, image)[:, 0] for image in images]
-        return basis, np.reshape(columns, (len(basis),) * 2).T
+        return basis, fields.table(basis, images) if basis else np.zeros((0, 0))
 
 
 class QuotientSampler(LogSampler):
@@ -120,11 +126,45 @@ class QuotientSampler(LogSampler):
             parts = self._fields.overlaps(basis, self._noise.draw(self._fields, indices))[:, 0]
             control = self._gain * (np.vdot(parts, small @ parts) - np.trace(small))
             found.moments[:, 0, 1] -= control
-            found.solves[:, 0] -= self._coefficient * control
+            found.values[:, 0] -= self._coefficient * control
         return found
 
 
-def quotient_problem(pair: Pair, exponents: np.ndarray | None, options: Options) -> Problem:
-    """The problem whose one base is det M1 / det M2."""
-    determinant = Determinant(QuotientHopping(pair, options), 1.0, pair.constant)
-    return Problem([determinant], np.array([[float(pair.sign)]]), exponents)
+class _QuotientZ2(PadeZ2):
+    rounding_advice = (
+        "the inverter stops too early. Lower its eps, on operators in double precision"
+    )
+
+
+class Quotient(PadeLogarithms):
+    """The ratio of two operators of GPT's that are not of Wilson's type, by the user's solver."""
+
+    sample_type = _QuotientZ2
+
+    def accepts(self) -> bool:
+        return self.options.inverter is not None and len(self.question.operators) == 2
+
+    def _problem(self) -> Problem:
+        first, second = self.question.operators
+        if not (pair := first.over(second, self.options.inverter)):
+            raise GiveWay
+        determinant = Determinant(QuotientHopping(pair, self.options), 1.0, pair.constant)
+        return Problem([determinant], np.array([[float(pair.sign)]]), self.question.exponents)
+
+    @property
+    def _caution(self) -> Caution:
+        return SPREAD_OUT._replace(noise="gaussian")
+
+    def _is_stable(self, family: Family, pilot: PadePilot, precision: Precision) -> bool:
+        # So few steps as the window holds are not worth as many solves again.
+        return len(pilot.recurrence) <= WINDOW or super()._is_stable(family, pilot, precision)
+
+    def explore(self) -> Setup:
+        return super().explore()._replace(accuracy=Accuracy(tolerance=_TOLERANCE))
+
+    def _levels(
+        self, problem: Problem, samples: Sequence[PadeZ2], fields: Fields
+    ) -> tuple[LogExpansion, LogSampler, str]:
+        first = FIRST_ROUND // 2, self._caution.solves  # each noise takes a solve
+        expansion = RecurrenceExpansion(problem, samples, fields.size, first)
+        return expansion, QuotientSampler(samples[0], expansion, fields), "levels of the quotient"

@@ -6,6 +6,7 @@ The file is a NumPy .npz archive; docs/checkpoints.md describes it.
 import json
 import os
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..._backends.ranks import Ranks
 from ..._errors import FileError
 from ..._formats.writing import write_whole
 from ..._version import __version__
-from . import layout
+from . import layout, migrations
 from .state import State
 
 _MAGIC = "gpt-pz checkpoint"
@@ -85,8 +86,9 @@ class Checkpoint:
         """Whether it is time to save again, by this process's clock."""
         return time.perf_counter() > self._next_save
 
-    def load(self) -> Saved | None:
-        """What is saved, or None if there is no file."""
+    @cached_property
+    def saved(self) -> Saved | None:
+        """What the file held when it was first looked at, or None if there was none."""
         return self._ranks.on_root(self._read)
 
     def save(self, saved: Saved) -> None:
@@ -106,14 +108,13 @@ class Checkpoint:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] != _MAGIC:
                     raise ValueError
-                if header["version"] not in range(1, layout.VERSION + 1):
+                if header["version"] not in range(1, migrations.VERSION + 1):
                     raise self.refusal(
                         f"has checkpoint format version {header['version']}, and this gpt-pz reads "
-                        f"versions up to {layout.VERSION}"
+                        f"versions up to {migrations.VERSION}"
                     )
-                content = _unpack(header, arrays)
-            state = layout.restored(content["state"])
-            return Saved(state, layout.restored_options(content["options"]), content["field"])
+                content = migrations.upgraded(_unpack(header, arrays))
+            return Saved(layout.restored(content["state"]), content["options"], content["field"])
         except FileError:
             raise
         except (PermissionError, IsADirectoryError) as error:
@@ -125,7 +126,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         state, options, numbers = saved
         content = {"options": options, "field": numbers, "state": layout.stored(state)}
-        header = {"format": _MAGIC, "version": layout.VERSION, "written_by": __version__}
+        header = {"format": _MAGIC, "version": migrations.VERSION, "written_by": __version__}
         text = json.dumps(header | _pack(content, arrays))
         arrays["header"] = np.frombuffer(text.encode(), np.uint8)
         write_whole({str(self.path): lambda file: np.savez(file, **arrays)})

@@ -5,8 +5,8 @@ import numpy as np
 from ..jackknife import standard_error
 from ..options import Options
 from ..result import Order, Result, principal
+from ..routes.route import Setup
 from ..sampling.scheme import Data
-from .setup import Setup
 from .state import State
 
 _SURE_SIGN = np.pi / 10
@@ -14,16 +14,12 @@ _SURE_SIGN = np.pi / 10
 
 
 def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Result]:
-    """A result for each output: the estimated traces plus the constants, with phase or sign."""
-    problem, statistics, biases = (
-        setup.problem,
-        setup.scheme.statistics,
-        setup.bias.parts(data).total,
-    )
+    """A result for each output, still without its bias: the estimated traces plus the constants."""
+    problem, statistics = setup.problem, setup.scheme.statistics
     stages, run = statistics.stages(data, problem.outputs), object()
     constants, offsets = problem.outputs @ problem.constants, problem.outputs @ problem.offsets
     results = []
-    for o, (constant, offset, bias) in enumerate(zip(constants, offsets, biases, strict=True)):
+    for o, (constant, offset) in enumerate(zip(constants, offsets, strict=True)):
         orders = [
             Order(
                 order,
@@ -48,7 +44,7 @@ def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Re
             Result(
                 value=orders[-1].value,
                 offset=float(offset),
-                bias=float(bias),
+                bias=0.0,
                 noises=state.done,
                 hops=state.hops,
                 seconds=state.seconds,

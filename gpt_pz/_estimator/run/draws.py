@@ -13,6 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..noise import stream_key
+from ..options import Options
+from ..problem import Problem
+from ..routes.route import Setup
 from ..sampling.scheme import Data, Group, Planner, Request, Spread
 from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
@@ -58,19 +61,18 @@ def _log_cosh(x: np.ndarray) -> np.ndarray:
     return np.where(x < 1e-3, x**2 / 2, np.logaddexp(x, -x) - np.log(2))
 
 
-def _combined(parts: np.ndarray, real: bool, keeps_phase: bool) -> np.ndarray:
+def _combined(parts: np.ndarray, problem: Problem, options: Options) -> np.ndarray:
     """log(1 + the relative variance of each weight), from the variances of its logarithm.
 
     The noise of the phase enters a real weight only through its cosine, and a modulus not at all.
     """
-    return parts[0] + keeps_phase * (_log_cosh(parts[1]) if real else parts[1])
+    return parts[0] + options.keeps_phase * (_log_cosh(parts[1]) if problem.is_real else parts[1])
 
 
-def final_variances(
-    state: State, data: Data, spread: Spread, real: bool, keeps_phase: bool
-) -> np.ndarray:
+def final_variances(state: State, data: Data, setup: Setup, options: Options) -> np.ndarray:
     """log(1 + the relative variance of each weight), when all its rounds are measured."""
-    seen = _combined(_spent(state, data, spread), real, keeps_phase)
+    spread = setup.scheme.statistics.spread(data, setup.problem.outputs)
+    seen = _combined(_spent(state, data, spread), setup.problem, options)
     if (foreseen := state.draws[-1].variances) is None:
         return seen
     return np.where(seen > _SURPRISE**2 * foreseen, seen, foreseen)
@@ -97,10 +99,6 @@ class PoissonRounds(Rounds):
     fixed_goal = True
 
     def next(self, state: State, data: Data) -> Round:
-        if len(state.jobs) > state.first_round and not state.draws:
-            # A checkpoint of version 1 has one round, planned in this way, and lacks its means.
-            first = data._replace(groups=data.groups[: state.first_round])
-            return Round(data, [], None, draw=Draw(self._planner.fresh_start(first).requests, 1.0))
         left = 1 - sum(draw.part for draw in state.draws)
         if left < 1e-9:
             return Round(data, [], None)
@@ -113,7 +111,7 @@ class PoissonRounds(Rounds):
         else:
             means, error = self._planner.fresh_start(data)
             draw, hops = Draw(means, 1.0), _hops(self._planner, means)
-        rng = np.random.default_rng(stream_key(self._seed, f"counts {len(state.draws)}"))
+        rng = np.random.default_rng(stream_key(self._options.seed, f"counts {len(state.draws)}"))
         requests = [
             mean._replace(noises=rng.poisson(min(mean.noises, 1e15))) for mean in draw.means
         ]
@@ -126,7 +124,7 @@ class PoissonRounds(Rounds):
         requests, spent = planner.proportions(data), _spent(state, data, spread)
         # If the earlier rounds have used up more than they should, the goal is out of reach.
         goal = self._goal.variance
-        combined = partial(_combined, real=self._real, keeps_phase=self._keeps_phase)
+        combined = partial(_combined, problem=self._problem, options=self._options)
         aim = np.maximum(goal, combined(spent) + goal * left / 10)
 
         def foreseen(noises: float) -> np.ndarray:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..krylov.powers import local_moments
 from ..noise import Noise
-from ..options import Options
-from ..problem import Problem
+from ..routes.route import SampledRoute
+from .checkpoint import Saved
 
 
 class Fingerprint(NamedTuple):
+    route: str
     options: dict[str, Any]
     """The options that a later run must not change."""
     numbers: np.ndarray
@@ -18,19 +19,21 @@ class Fingerprint(NamedTuple):
     slack: np.ndarray
     """How far rounding, and so another layout of the ranks, can move each of them."""
 
-    def difference(self, options: dict[str, Any], numbers: np.ndarray) -> str | None:
-        """In words, how a stored fingerprint differs from this one. None if it does not."""
+    def difference(self, saved: Saved) -> str | None:
+        """In words, how a saved run differs from this one. None if it does not."""
         for name, value in self.options.items():
-            if options.get(name) != value:
-                return f"its {name} is {options.get(name)!r}, not {value!r}"
-        if numbers.shape != self.numbers.shape or np.any(abs(numbers - self.numbers) > self.slack):
+            if saved.options.get(name) != value:
+                return f"its {name} is {saved.options.get(name)!r}, not {value!r}"
+        alike = saved.state.route == self.route and saved.numbers.shape == self.numbers.shape
+        if not alike or np.any(abs(saved.numbers - self.numbers) > self.slack):
             return "its gauge field, operator or kappa differs"
         return None
 
 
-def fingerprint(problem: Problem, options: Options, fixed_goal: bool) -> Fingerprint:
-    """That of a run. With `fixed_goal`, a later run cannot carry it on to another goal."""
-    fixed = options.recorded() | {"backend": problem.families[0].hopping.backend}
+def fingerprint(route: SampledRoute, fixed_goal: bool) -> Fingerprint:
+    """The fingerprint of a run on this route. With `fixed_goal`, the goal is a part of it."""
+    problem, options = route.problem, route.options
+    fixed = options.recorded() | {"backend": route.question.operators[0].backend}
     for name in ("error", "noises", "maxiter"):
         del fixed[name]
     fixed["combination"] = problem.outputs.tolist()
@@ -48,4 +51,4 @@ def fingerprint(problem: Problem, options: Options, fixed_goal: bool) -> Fingerp
         slack += [100 * matrix.rounding * (abs(moments).max() + 1)] * len(moments)
         slack += [1e-12 * (abs(number) + 1e-3) for number in numbers]
     array = np.array(values, complex)
-    return Fingerprint(fixed, array, np.array(slack) + 1e-11 * abs(array))
+    return Fingerprint(route.name, fixed, array, np.array(slack) + 1e-11 * abs(array))

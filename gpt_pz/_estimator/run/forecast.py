@@ -7,13 +7,11 @@ import numpy as np
 
 from ..._backends.protocol import Links, Precision, Product, Program
 from ..meter import Forecast, peak_bytes
-from ..routes.logarithm.levels import whole
-from ..routes.masses.levels import TRACE_FACTOR
-from ..routes.masses.pilot import MassPilot
+from ..problem import Problem
+from ..routes.route import Setup
 from ..sampling.scheme import Planner, Request
 from ..traces import exact_traces
 from .rounds import Round
-from .setup import Setup
 from .state import State
 
 _TRIAL_SHARE, _TRIAL_HOPS = 0.15, 1000
@@ -64,13 +62,14 @@ def _loop_seconds(links: Links, program: Program, precision: Precision) -> float
     return first + _PARTS * max(0.0, part - again)
 
 
-def foresee(setup: Setup, state: State, plan: Round, pace: Pace, limit: float) -> Forecast:
+def foresee(
+    whole: Problem, setup: Setup, state: State, plan: Round, pace: Pace, limit: float
+) -> Forecast:
     """From the state after the first round, and the plan that follows it."""
     powers = [power for power in plan.data.powers if power not in state.traces[0]]
-    hoppings = [whole(family).hopping for family in setup.problem.families]
-    hops, work = np.sum([exact_traces.work(hopping, powers) for hopping in hoppings], axis=0)
-    if isinstance(state.pilots[0], MassPilot):
-        hops, work = TRACE_FACTOR * hops, TRACE_FACTOR * work
+    hoppings = [family.hopping for family in whole.families]
+    each = [exact_traces.work(hopping, powers) for hopping in hoppings]
+    hops, work = setup.scheme.sampler.trace_factor * np.sum(each, axis=0)
     seconds = state.seconds + plan.hops * pace.of_hop(plan.requests) + work * pace.unit(False)
     links, more = hoppings[0].links, 0.0
     precision = setup.problem.families[0].offered(state.accuracy.precision)

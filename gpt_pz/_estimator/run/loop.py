@@ -15,18 +15,19 @@ import numpy as np
 from ..._backends.protocol import HELD
 from ..._errors import LimitError
 from ..meter import Foreseen, Meter, is_dry
-from ..options import Options, hop_limit
+from ..options import hop_limit
 from ..result import Interrupted, Result
-from ..routes.question import Question
+from ..routes.route import SampledRoute
+from ..sampling.bias import Bias
 from ..sampling.levels.allocation import FEWEST
 from ..sampling.scheme import Data, Measurements, Request
-from . import setup
+from . import migrations
 from .checkpoint import Checkpoint, Saved
 from .collect import collect
 from .fingerprint import fingerprint
 from .forecast import Pace, foresee, trial
 from .rounds import Round, Rounds
-from .state import Draw, Job
+from .state import Draw, Job, State
 
 _WORK_PER_TURN = 30
 """A family that has taken its turn works for this many times as long as that took."""
@@ -43,59 +44,60 @@ class Run:
 
     def __init__(
         self,
-        question: Question,
-        options: Options,
+        route: SampledRoute,
         rounds: type[Rounds],
+        checkpoint: Checkpoint | None,
         signals: list[int] | None,
-        started: float,
     ) -> None:
-        """`signals` gains each signal that comes, if the run is to stop for them.
-
-        The run's time counts from `started`.
-        """
-        self._question, self.options, self._signals = question, options, signals
-        self._counted = 0, started  # the hops and the clock, as far as the state has them
-        self._checkpoint = (
-            Checkpoint(options.checkpoint, question.ranks) if options.checkpoint else None
-        )
-        self._identify = cache(partial(fingerprint, options=options, fixed_goal=rounds.fixed_goal))
-        if self._checkpoint and (saved := self._checkpoint.load()):
-            problem = setup.problem_of(question, saved.state) or question.each_determinant
-            if difference := self._identify(problem).difference(saved.options, saved.numbers):
-                raise self._checkpoint.refusal(f"is the checkpoint of another run: {difference}")
-            options = replace(options, products=saved.state.products)
-            self.setup, self.state = setup.resume(problem, options, saved.state), saved.state
-            self.state.adopt(options.goal)
+        """`signals` gains each signal that comes, if the run is to stop for them."""
+        self._route, self.options = route, route.options
+        self._checkpoint, self._signals = checkpoint, signals
+        self._counted = 0, route.question.started  # the hops and the clock that the state has
+        self._fingerprint = cache(partial(fingerprint, route, rounds.fixed_goal))
+        goal = self.options.goal
+        if checkpoint and (saved := checkpoint.saved):
+            if difference := self._fingerprint().difference(saved):
+                raise checkpoint.refusal(f"is the checkpoint of another run: {difference}")
+            self.state, options = saved.state, replace(self.options, products=saved.state.products)
+            self.setup = route.resume(self.state.pilots, self.state.accuracy.precision, options)
+            self.state.adopt(goal)
         else:
-            self.setup, self.state = setup.start(question, options)
+            self.setup = route.explore()
+            pilots = [samples.pilot for samples in self.setup.samples]
+            self.state = State(route.name, pilots, self.setup.accuracy, goal, [{} for _ in pilots])
+        problem, scheme, samples = self.setup[:3]
+        self.bias = Bias(problem, samples, self.options, self.setup.fields.size)
+        self._limit = hop_limit(self.options.max_hops, problem.families[0].hopping.dims)
+        self._rounds, self._pace = rounds(scheme, problem, self.options), Pace(scheme.planner)
         self._later_hops = 0.0
-        """About what the goal takes beyond the rounds that are scheduled."""
-        self._limit = hop_limit(options.max_hops, self.setup.problem.families[0].hopping.dims)
-        self._pace = Pace(self.setup.scheme.planner)
+        """About how many hops the goal takes beyond the rounds that are scheduled."""
         self._measured_hops = 0.0
-        """The planner's measure of what has been measured since this run began or resumed."""
-        self._rounds = rounds(self.setup.scheme, self.setup.problem, options)
+        """The planner's count of the hops that were measured since this run began or resumed."""
+        if rounds.fixed_goal and migrations.lacks_draw(self.state):
+            migrations.add_draw(self.state, scheme.planner, self._data())
 
     def complete(self) -> Data:
         """Measure round after round until the goal is met, and give all the measurements."""
         state = self.state
         if not state.jobs:
             if self.options.error:
-                state.refine(self.setup.bias.accuracy_for(self.options.error, state.accuracy))
+                state.refine(self.bias.accuracy_for(self.options.error, state.accuracy))
             self._schedule(self.setup.scheme.planner.first_round(), first=True)
             self._save()
         while True:
             self._measure()
             plan = self._rounds.next(state, self._data())
-            if self._question.detour and plan.requests:
-                self._question.detour.planned(plan.hops)
+            if plan.requests:
+                self._route.foresee(plan.hops)
             if is_dry(self.options) and not plan.still_first:
                 first = len(state.jobs) == state.first_round and not self._rounds.fixed_goal
                 if first and plan.requests and (more := trial(plan, self.setup.scheme.planner)):
                     self._schedule(more)
                     continue
                 self._account()
-                raise Foreseen(foresee(self.setup, state, plan, self._pace, self._limit))
+                raise Foreseen(
+                    foresee(self._route.problem, self.setup, state, plan, self._pace, self._limit)
+                )
             if plan.requests:
                 self._require_affordable(plan.hops)
             self._refine(plan)
@@ -111,9 +113,11 @@ class Run:
         return self._data()
 
     def results(self, data: Data) -> list[Result]:
-        """The estimate of each output from these measurements."""
+        """The estimate of each output from these data, with a warning if its bias is large."""
         self._account()
-        return collect(self.setup, data, self.state, self.options)
+        results = collect(self.setup, data, self.state, self.options)
+        biases = self.bias.judged(data, [result.error for result in results])
+        return [replace(r, bias=float(bias)) for r, bias in zip(results, biases, strict=True)]
 
     def _data(self) -> Data:
         """The measurements so far, with all the exact traces that they cannot do without."""
@@ -170,8 +174,8 @@ class Run:
         """Keep the bias far below the error to come, if need be by measuring noises again."""
         if plan.error is not None:
             error = min(plan.error, self.options.error or plan.error)
-            accuracy = self.setup.bias.accuracy_for(error, self.state.accuracy)
-            self.state.refine(accuracy, self.setup.bias.solves_too_coarse(plan.data, error))
+            accuracy = self.bias.accuracy_for(error, self.state.accuracy)
+            self.state.refine(accuracy, self.bias.is_too_coarse(plan.data, error))
 
     def _require_affordable(self, more_hops: float) -> None:
         self._account()
@@ -185,14 +189,17 @@ class Run:
 
     def _account(self) -> None:
         """Add the hops and the seconds since the last call to the state."""
-        before, self._counted = self._counted, (round(self._question.hops), time.perf_counter())
+        before, self._counted = (
+            self._counted,
+            (round(self._route.question.hops), time.perf_counter()),
+        )
         self.state.spend(self._counted[0] - before[0], self._counted[1] - before[1])
 
     def _save(self) -> None:
         self._account()
         if self._checkpoint:
-            options, numbers, _ = self._identify(setup.problem_of(self._question, self.state))
-            self._checkpoint.save(Saved(self.state, options, numbers))
+            own = self._fingerprint()
+            self._checkpoint.save(Saved(self.state, own.options, own.numbers))
 
     def _scheduled_hops(self) -> float:
         """About what the noises take that are scheduled and not yet measured."""

@@ -40,13 +40,9 @@ def weights(run: Run, data: Data) -> list[Weight]:
     logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    spread = statistics.spread(data, outputs)
-    variances = draws.final_variances(state, data, spread, real, keeps_phase)
+    variances = draws.final_variances(state, data, run.setup, run.options)
     errors = relative_errors(variances, run.options.goal)
-    run.setup.bias.judge(data, errors)
-    rows = zip(
-        logs, outputs @ problem.offsets, errors, run.setup.bias.parts(data).total, strict=True
-    )
+    rows = zip(logs, outputs @ problem.offsets, errors, run.bias.judged(data, errors), strict=True)
     cost, options = (state.done, state.hops, state.seconds), run.options.recorded()
     return [
         Weight(

@@ -38,8 +38,8 @@ class Rounds(ABC):
 
     def __init__(self, scheme: Scheme, problem: Problem, options: Options) -> None:
         self._planner, self._statistics = scheme.planner, scheme.statistics
-        self._outputs, self._goal, self._seed = problem.outputs, options.goal, options.seed
-        self._real, self._keeps_phase = problem.is_real, options.keeps_phase
+        self._problem, self._options = problem, options
+        self._outputs, self._goal = problem.outputs, options.goal
 
     @abstractmethod
     def next(self, state: State, data: Data) -> Round:

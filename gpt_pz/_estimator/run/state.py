@@ -2,17 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..options import Goal
-from ..routes.logarithm.pilot import Pilot
-from ..routes.masses.pilot import MassPilot
-from ..routes.spectral.survey import TwistedPilot
-from ..sampling.logarithm import Accuracy
-from ..sampling.scheme import Data, Group, Measurements, Request
-
-AnyPilot = Pilot | MassPilot | TwistedPilot
+from ..sampling.scheme import Accuracy, Data, Group, Measurements, Request
 
 
 @dataclass(eq=False)
@@ -22,7 +17,7 @@ class Job:
     start: int
     request: Request
     moments: np.ndarray
-    solves: np.ndarray
+    values: np.ndarray
     """As in `Measurements`, with room for all the noises."""
     done: int = 0
 
@@ -34,7 +29,7 @@ class Job:
     def group(self) -> Group:
         """The part that is measured."""
         rows = slice(self.done)
-        return Group(self.moments[rows], self.solves[rows], self.request.depth, self.request.solved)
+        return Group(self.moments[rows], self.values[rows], self.request.depth, self.request.solved)
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,9 @@ class Draw:
 class State:
     """It is all that a checkpoint needs to hold."""
 
-    pilots: Sequence[AnyPilot]
+    route: str
+    """The name of the route, which alone knows what its pilots are."""
+    pilots: Sequence[Any]
     accuracy: Accuracy
     goal: Goal
     """What the unfinished jobs were planned for."""
@@ -97,8 +94,8 @@ class State:
         for request in requests:
             count = int(np.ceil(request.noises))
             moments = np.zeros((count, len(self.traces), request.depth + 1), complex)
-            solves = np.zeros((count, 3, determinants * request.solved), complex)
-            self.jobs.append(Job(self.planned, request, moments, solves))
+            values = np.zeros((count, 3, determinants * request.solved), complex)
+            self.jobs.append(Job(self.planned, request, moments, values))
         if first:
             self.first_round = len(self.jobs)
         self.draws += [draw] if draw else []
@@ -106,7 +103,7 @@ class State:
     def record(self, job: Job, found: Measurements) -> None:
         """Keep the measurements of a job's next noises."""
         rows = slice(job.done, job.done + len(found.moments))
-        job.moments[rows], job.solves[rows], job.done = found.moments, found.solves, rows.stop
+        job.moments[rows], job.values[rows], job.done = found.moments, found.values, rows.stop
 
     def learn(self, family: int, traces: dict[int, complex]) -> None:
         """Keep more exact traces of the family with this number."""
@@ -130,7 +127,7 @@ class State:
                 self.jobs.pop()
             if len(self.jobs) > self.first_round:
                 last = self.jobs[-1]
-                last.moments, last.solves = last.moments[: last.done], last.solves[: last.done]
+                last.moments, last.values = last.moments[: last.done], last.values[: last.done]
         self.goal = goal
 
     def spend(self, hops: int, seconds: float) -> None:

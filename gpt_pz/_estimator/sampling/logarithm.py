@@ -1,6 +1,6 @@
-"""What every method supplies: η† log(1 - x A) η for single noise vectors η."""
+"""What each method supplies: η† log(1 - x A) η for single noise vectors η."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -9,74 +9,58 @@ import numpy as np
 
 from ..._backends.protocol import Hopping, Precision
 from ..family import Family
-from ..krylov.fallback import Algorithm
 from ..noise import Noise
-from ..routes.logarithm.pilot import Pilot
+from ..options import Options
+from .bias import Samples
+from .levels.allocation import FEWEST
+from .scheme import Accuracy
+
+
+class Caution(NamedTuple):
+    """How a run guards against an eigenvector that its noise happens to miss."""
+
+    noise: str
+    """The kind of the pilot's noise."""
+    residual: float
+    """The largest residual norm at which the pilot's solve may stop. A residual r can hide a mode
+    only if the noise overlaps it by less than r, which has a chance of about r²."""
+    solves: int
+    """The fewest full solves in the first round."""
+
+    @staticmethod
+    def of(hopping: Hopping) -> "Caution":
+        return SPREAD_OUT if hopping.dims else _ANY_MATRIX
+
+
+SPREAD_OUT = Caution("z2", 0.02, FEWEST)
+"""The caution for a Wilson operator, whose modes spread over so many elements that Z2 noise has a
+Gaussian overlap with each. The pilot misses a mode with a chance of 4e-4."""
+_ANY_MATRIX = Caution("gaussian", 1e-3, 20)
+"""The caution for a general matrix. Z2 noise is orthogonal to a mode such as e_i - e_j one time in
+four, so the pilot's is Gaussian. The pilot misses a mode with a chance of 1e-6, and the 20 solves
+all miss that one with a chance of 1e-12."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What one noise of its own has shown of a family's spectrum, before any sample is taken."""
+
+    inverse: np.ndarray
+    """η† (1 - x A)⁻¹ η for each x, or its size. It says how much a rounding error matters."""
+    hops: int
+    """About how many hops one sample takes."""
+
 
 P = TypeVar("P", bound=Pilot)
-LONGEST_RESIDUAL = 0.02
-"""Noise has a part of order 1 along an eigenvector, which so short a residual cannot hide."""
 
 
-class Accuracy(NamedTuple):
-    """How finely a sample is computed."""
-
-    precision: Precision = Precision.DOUBLE
-    tolerance: float = np.inf
-    """The absolute error that the solver may leave in one sample."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the user and the method have fixed about a sample. None leaves a choice to the pilot.
-
-    The names are those of the options of `pade_z2`.
-    """
-
-    seed: int | str = 0
-    noise: str = "z2"
-    order: int | None = None
-    z0: complex | None = None
-    tolerance: float | None = None
-    maxiter: int | None = None
-    relax: float = 1.0
-    solver: Algorithm = Algorithm.ARNOLDI
-    """The first one to try."""
-    tries: int | None = None
-    """How many solvers the pilot may try, if not all."""
-    pilot_noise: int = 0
-    """The number of the pilot's noise."""
-
-
-def pilot_noise(seed: int | str, hopping: Hopping) -> Noise:
-    """Gaussian, unless the matrix is a Wilson operator, whose modes spread over many elements.
-
-    Z2 noise is exactly orthogonal to a mode such as e_i - e_j one time in four.
-    """
-    return Noise(seed, "pilot", "z2" if hopping.dims else "gaussian")
-
-
-def longest_residual(hopping: Hopping) -> float:
-    """That of a pilot. Its square is the chance that the noise has less of a mode, and hides it."""
-    return LONGEST_RESIDUAL if hopping.dims or hopping.solves else 1e-3
-
-
-class Logarithm(ABC, Generic[P]):
+class Logarithm(Samples, Generic[P]):
     """Samples of Tr log(1 - x A), for all the x of a family at once."""
 
-    def __init__(
-        self, family: Family, settings: Settings, precision: Precision, pilot: P | None = None
-    ) -> None:
-        """Without the `pilot` of an earlier run, it makes its own, starting in this precision."""
-        self.family, self.settings = family, settings
-        self.noise = Noise(settings.seed, kind=settings.noise)
-        self.pilot: P = pilot or self._explore(
-            pilot_noise(settings.seed, family.hopping), precision
-        )
-
-    @abstractmethod
-    def _explore(self, noise: Noise, precision: Precision) -> P:
-        """Solve for one vector of this noise, and say what that shows of the spectrum."""
+    def __init__(self, family: Family, options: Options, pilot: P) -> None:
+        self.family, self.options = family, options
+        self.pilot: P = pilot
+        self.noise = Noise(options.seed, kind=options.sample_noise)
 
     @abstractmethod
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:
@@ -92,11 +76,8 @@ class Logarithm(ABC, Generic[P]):
         return -(self.family.xs**power) / power
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
-        """How far this precision may move the trace, for each x.
-
-        A change δ of the matrix changes it by Tr M⁻¹ δ. Independent roundoffs add up as √N, while
-        a drift of all entries is extensive. So are the roundoffs of the sums in double precision.
-        """
+        # A change δ of the matrix changes the trace by Tr M⁻¹ δ. Independent roundoffs add up as
+        # √N. A drift of all entries is extensive, and so are the roundoffs of the sums.
         matrix = self.family.matrix(precision)
         size, inverse = matrix.fields.size, self.pilot.inverse
         scattered = 4 * matrix.rounding * np.maximum(abs(inverse), size) / np.sqrt(size)

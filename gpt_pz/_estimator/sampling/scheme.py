@@ -12,7 +12,17 @@ import numpy as np
 
 from ..._backends.protocol import Precision
 from ..jackknife import Estimate, standard_error
-from .logarithm import Accuracy
+
+FIRST_ROUND = 32
+"""@FIRST"""
+
+
+class Accuracy(NamedTuple):
+    """How finely a sample is computed."""
+
+    precision: Precision = Precision.DOUBLE
+    tolerance: float = np.inf
+    """The absolute error that the solver may leave in one sample."""
 
 
 class Request(NamedTuple):
@@ -26,33 +36,32 @@ class Request(NamedTuple):
 
 
 class Measurements(NamedTuple):
-    """What some noises gave."""
+    """The numbers that were measured on some noises."""
 
     moments: np.ndarray
-    """[noise, family, moment]"""
-    solves: np.ndarray
-    """[noise, (value, error of the approximation, error of the solver), determinant]
-
-    It has no determinants for noises that were not solved.
-    """
+    """The inner products that are subtracted or make up levels, as [noise, family, moment]."""
+    values: np.ndarray
+    """The results of full solves, as [noise, (sample, error of the approximation, error of the
+    solver), determinant]. Noises that were not solved have no determinants here."""
 
     @classmethod
-    def of_family(cls, moments: np.ndarray, solves: np.ndarray | None = None) -> "Measurements":
-        """From moments [moment, noise], and solves as `Logarithm.sample` gives them."""
-        solves = np.zeros((3, 0, moments.shape[1]), complex) if solves is None else solves
-        return cls(moments.T[:, None], solves.transpose(2, 0, 1))
+    def of_family(cls, moments: np.ndarray, values: np.ndarray | None = None) -> "Measurements":
+        """One family's measurements, from moments [moment, noise] and a `Logarithm.sample`."""
+        values = np.zeros((3, 0, moments.shape[1]), complex) if values is None else values
+        return cls(moments.T[:, None], values.transpose(2, 0, 1))
 
     @classmethod
     def joined(cls, families: Sequence["Measurements"]) -> "Measurements":
-        moments, solves = zip(*families, strict=True)
-        return cls(np.concatenate(moments, axis=1), np.concatenate(solves, axis=2))
+        """The measurements of all families on the same noises."""
+        moments, values = zip(*families, strict=True)
+        return cls(np.concatenate(moments, axis=1), np.concatenate(values, axis=2))
 
 
 class Group(NamedTuple):
-    """The measurements of noises that were all measured in the same way. See `Measurements`."""
+    """The `Measurements` of all noises of one request, with that request's depth and `solved`."""
 
     moments: np.ndarray
-    solves: np.ndarray
+    values: np.ndarray
     depth: int
     solved: bool
 
@@ -96,6 +105,9 @@ They are [part, output], for the real and the imaginary part.
 class Sampler(ABC):
     """Measuring: the only job that touches the lattice."""
 
+    trace_factor = 1
+    """How many times as long its exact traces take as those of plain powers of A."""
+
     @abstractmethod
     def batch(self, request: Request) -> int:
         """How many noises of this kind to measure between two chances to stop."""
@@ -106,11 +118,11 @@ class Sampler(ABC):
     ) -> Measurements:
         """Measure the noises with these numbers on one family, as the request says."""
 
-    @abstractmethod
     def traces(
         self, family: int, powers: Sequence[int], precision: Precision
     ) -> dict[int, complex]:
-        """The exact traces of these powers, for the family with this number."""
+        """The exact traces of these powers for the family of this number, if it has any."""
+        return {}
 
 
 class Statistics(ABC):

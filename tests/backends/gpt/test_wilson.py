@@ -13,7 +13,7 @@ from gpt_pz._backends.dispatch import as_operator
 from gpt_pz._backends.numpy.fields import ArrayFields
 from gpt_pz._backends.protocol import Precision
 from gpt_pz._estimator.noise import Noise
-from gpt_pz._estimator.sampling.logarithm import Accuracy
+from gpt_pz._estimator.sampling.scheme import Accuracy
 from gpt_pz._estimator.traces import loops
 from gpt_pz.reference import exact_log_det
 

@@ -12,7 +12,7 @@ from gpt_pz import reference
 from gpt_pz._backends.numpy.fields import ArrayFields
 from gpt_pz._estimator.noise import Noise
 from gpt_pz._estimator.pade import PadeLog
-from gpt_pz._estimator.sampling.logarithm import Accuracy
+from gpt_pz._estimator.sampling.scheme import Accuracy
 
 
 @pytest.mark.parametrize(("order", "z0"), [(5, 0.1), (7, 0.1), (2, 1.0)])

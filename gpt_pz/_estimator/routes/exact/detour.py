@@ -6,6 +6,7 @@ from typing import Any
 
 import scipy.sparse as sparse
 
+from ..route import GiveWay
 from .costs import cost
 
 MEMORY = 2e9
@@ -15,10 +16,6 @@ _STEP, _BATCHED_HOP = 2e-3, 3e-5
 """The seconds of work on scalars, such as the search for a branch cut, in a step and in a hop."""
 _SOLVES = 20
 """About how many solves as long as the pilot's the shortest run has."""
-
-
-class Quicker(Exception):
-    """The estimate should be given up."""
 
 
 class Detour:
@@ -41,7 +38,7 @@ class Detour:
         # Finding the cost takes about as long as a few hundred hops.
         slow = seconds > max(_SLOW_SECONDS, 2000 * self._hop)
         if slow and self.seconds is not None and seconds > _FAR_QUICKER * self.seconds:
-            raise Quicker
+            raise GiveWay
 
     def spent(self, hops: float) -> None:
         """The matrix has been applied to this many vectors at once. A pilot has only one."""

@@ -1,1 +1,1 @@
-"""One sample of the logarithm, η† log(1 - x A) η (paper, section 2)."""
+"""log det M by the Padé approximant of the logarithm and multi-shift solves (paper, section 2)."""

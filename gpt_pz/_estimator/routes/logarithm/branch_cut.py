@@ -6,8 +6,9 @@ spectrum keeps clear of their ray, and one Krylov sequence gives all of them at 
 
 import numpy as np
 
+from ...krylov.fractions import Fractions
 from ...krylov.sequence import Krylov
-from ...krylov.shifts import Fractions, Shifts
+from ...krylov.shifts import Shifts
 from ...pade import PadeLog
 
 _AGREEMENT = 1e-5

@@ -8,45 +8,48 @@ from ...._backends.protocol import Fields, Precision
 from ...family import Family
 from ...krylov.polynomials import Polynomials
 from ...krylov.sequence import Krylov, require_finite
+from ...krylov.sketch import Sketch
 from ...modes.projection import ProjectedHopping
+from ...options import Goal
 from ...problem import Problem
+from ...sampling.levels import first_round
+from ...sampling.levels.allocation import FEWEST
 from ...sampling.levels.expansion import Expansion
 from ...sampling.levels.sampler import LevelSampler
-from ...sampling.logarithm import Accuracy
-from ...sampling.scheme import Data, Measurements, Request
+from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Request
 from ...traces import exact_traces
 from .sample import PadeZ2
 
 _IDR_STEP = 3
-"""What a step of IDR costs in hops of the run's own, with its products and double precision."""
+"""@IDR"""
 
 
-def whole(family: Family) -> Family:
-    """The family before any deflation."""
+def _undeflated(family: Family) -> Family:
     return family.hopping.whole if isinstance(family.hopping, ProjectedHopping) else family
 
 
 class LogExpansion(Expansion):
-    def __init__(self, problem: Problem, logarithms: Sequence[PadeZ2], size: int) -> None:
-        """`size` is the dimension of A."""
-        sketches = [log.pilot.sketch for log in logarithms if log.pilot.sketch]
-        self.orthonormal, self._size = bool(sketches), size
-        sources: list
-        if sketches:
-            length = min(sketch.length for sketch in sketches)
-            sources = [sketch.shortened(length) for sketch in sketches]
-            self.bases = [sketch.polynomials for sketch in sources]
-        else:
-            length = min(len(log.pilot.recurrence) for log in logarithms)
-            self.bases = sources = [
-                Polynomials(log.pilot.recurrence[:length]) for log in logarithms
-            ]
+    """The expansion of each family's approximant in polynomials that its pilot has left."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        logarithms: Sequence[PadeZ2],
+        size: int,
+        sources: Sequence[Polynomials | Sketch],
+        solve: float,
+    ) -> None:
+        """`size` is the dimension of A, and `sources` have the polynomials of each family.
+
+        A full solve takes `solve` hops after the last level.
+        """
+        self.bases = [s.polynomials if isinstance(s, Sketch) else s for s in sources]
         pairs = zip(sources, logarithms, strict=True)
         series = [source.logarithm(log.approximant, log.family.xs) for source, log in pairs]
         super().__init__(problem, np.concatenate(series), all(log.real for log in logarithms))
-        self.trace_costs = self._trace_costs([whole(f).hopping for f in problem.families], length)
-        # Without a sketch, the solve carries on from the last level.
-        self._solve = float(np.mean([log.pilot.hops for log in logarithms])) * self.orthonormal
+        hoppings = [_undeflated(family).hopping for family in problem.families]
+        self.trace_costs = self._trace_costs(hoppings, self.length)
+        self._size, self._solve = size, solve
 
     def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
         return [
@@ -71,6 +74,35 @@ class LogExpansion(Expansion):
         return request.noises * (request.depth + self._solve * request.solved) * len(self.bases)
 
 
+class RecurrenceExpansion(LogExpansion):
+    """Levels on the polynomials of Arnoldi's windowed iteration, which a full solve carries on."""
+
+    def __init__(
+        self, problem: Problem, logarithms: Sequence[PadeZ2], size: int, first: tuple[int, int]
+    ) -> None:
+        """The first round has first[0] noises, of which first[1] are solved to the end."""
+        length = min(len(log.pilot.recurrence) for log in logarithms)
+        bases = [Polynomials(log.pilot.recurrence[:length]) for log in logarithms]
+        super().__init__(problem, logarithms, size, bases, 0.0)
+        self._first = first
+
+    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
+        return first_round.to_one_depth(self, exact, goal.at_most(self._first[0]), self._first[1])
+
+
+class SketchExpansion(LogExpansion):
+    """Levels on the orthonormal polynomials of a sketch. A full solve starts afresh, by IDR."""
+
+    def __init__(self, problem: Problem, logarithms: Sequence[PadeZ2], size: int) -> None:
+        sketches = [log.pilot.sketch for log in logarithms if log.pilot.sketch]
+        length = min(sketch.length for sketch in sketches)
+        solve = float(np.mean([log.pilot.hops for log in logarithms]))
+        super().__init__(problem, logarithms, size, [s.shortened(length) for s in sketches], solve)
+
+    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
+        return first_round.thinning(self, exact, goal.at_most(FIRST_ROUND), FEWEST)
+
+
 class LogSampler(LevelSampler):
     """The moments are η† Φ_n(A) η, or those of the Ψ_n if the pilot has a sketch."""
 
@@ -84,7 +116,7 @@ class LogSampler(LevelSampler):
         self, family: int, powers: Sequence[int], precision: Precision
     ) -> dict[int, complex]:
         own = self._logarithms[family].family
-        traces = exact_traces.compute(whole(own), powers, precision)
+        traces = exact_traces.compute(_undeflated(own), powers, precision)
         if powers and isinstance(own.hopping, ProjectedHopping):
             deficits = own.hopping.trace_deficits(max(powers))
             traces = {power: trace - deficits[power - 1] for power, trace in traces.items()}

@@ -16,16 +16,17 @@ import numpy as np
 
 from ...._backends.protocol import HELD, Field, Precision
 from ...family import Family
-from ...krylov.fallback import DEFAULT_MAXITER, Algorithm
+from ...krylov.fallback import DEFAULT_MAXITER, Algorithm, attempts
 from ...krylov.sketch import LONGEST, Sketch, Sketcher
-from ...modes import ritz as modes
-from ...modes.projection import PoorModes, ProjectedHopping, orthonormal
-from ...modes.ritz import Recipe
+from ...modes.choosing import LONGER, Price, level_cost, paying
+from ...modes.finding import low_ritz_pairs
+from ...modes.projection import PoorModes, ProjectedHopping
+from ...modes.replay import Recipe, orthonormal
 from ...noise import Noise
 from ...options import Options
 from ...problem import Problem
-from .pilot import PadePilot
-from .sample import PadeZ2
+from ...sampling.logarithm import SPREAD_OUT
+from .pilot import PadePilot, explore
 
 Stage = Sequence[Recipe | None]
 """The modes that each family adds."""
@@ -109,34 +110,37 @@ class _Look:
         source = _source(family, self._stage, self._options, precision)
         return Sketcher(family.matrix(precision), source, family.hopping.real)
 
+    def _paying(
+        self, index: int, sketch: Sketch, low: np.ndarray, fewest: int, outputs: np.ndarray
+    ) -> np.ndarray:
+        """The first of one family's `low` Ritz pairs, as many as pay and at least `fewest`."""
+        # The other families are taken to have this one's spectrum, stretched to their size.
+        sizes = [np.linalg.norm(other.hessenberg[:, 0]) for other in self.sketches]
+        xs = np.concatenate([f.xs * size for f, size in zip(self._families, sizes, strict=True)])
+        with np.errstate(all="ignore"):
+            logs = np.nan_to_num(np.log(1 - np.outer(xs / sizes[index], sketch.ritz.values)))
+        function, family = (
+            max(outputs @ logs, key=lambda f: abs(f[low]).sum()),
+            self._families[index],
+        )
+        size = family.matrix(self._precision).fields.size * len(self._families)
+        variance = self._options.goal.variance_for(
+            lambda: size * level_cost(sketch, function, low[:0])
+        )
+        # Each mode takes a solve for each determinant, and is projected out after every hop.
+        price = Price(3 * sketch.length, len(xs) * sketch.length, 1.5 * family.hopping.costs.dot)
+        return paying(sketch, function, low, price, size / variance, fewest)
+
     def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
         family = self._families[index]
-        precision, values = family.offered(self._precision), sketch.ritz.values
-        candidates = modes.usable(sketch, family.xs, precision)
-        crossed = (1 - family.xs.max() * values[candidates]).real < 0
-        candidates = np.append(candidates[crossed], candidates[~crossed])[: self._options.max_modes]
-        count = min(int(crossed.sum()), len(candidates))
+        precision = family.offered(self._precision)
+        low = low_ritz_pairs(sketch, family.xs, precision)
+        crossed = (1 - family.xs.max() * sketch.ritz.values[low]).real < 0
+        low = np.append(low[crossed], low[~crossed])[: self._options.max_modes]
+        chosen = low[: crossed.sum()]
         if outputs is not None:
-            # The other families are taken to have this one's spectrum, stretched to their size.
-            sizes = [np.linalg.norm(other.hessenberg[:, 0]) for other in self.sketches]
-            xs = np.concatenate(
-                [f.xs * size for f, size in zip(self._families, sizes, strict=True)]
-            )
-            with np.errstate(all="ignore"):
-                logs = np.nan_to_num(np.log(1 - np.outer(xs / sizes[index], values)))
-            function = max(outputs @ logs, key=lambda row: abs(row[candidates]).sum())
-            factor = family.matrix(precision).fields.size * len(self._families)
-            cost = factor * modes.level_cost(sketch, function, candidates[:0])
-            variance = self._options.goal.variance_for(cost)
-
-            def work(chosen: np.ndarray) -> float:
-                solves = len(chosen) * len(xs) + 3 * bool(len(chosen))
-                hop = 1 + 1.5 * family.hopping.costs.dot * len(chosen)
-                levels = factor * modes.level_cost(sketch, function, chosen) / variance
-                return solves * sketch.length + hop * levels
-
-            count = modes.best_count(sketch, candidates, count, work)
-        return Recipe.of(sketch, candidates[:count], precision) if count else None
+            chosen = self._paying(index, sketch, low, len(chosen), outputs)
+        return Recipe.of(sketch, chosen, precision) if len(chosen) else None
 
     def recipes(self, outputs: np.ndarray | None) -> Stage:
         """The modes that have crossed zero, and with `outputs` also those that pay for them."""
@@ -145,7 +149,7 @@ class _Look:
             if outputs is None and np.all((1 - family.xs.max() * solved.ritz.values).real > 0):
                 recipes.append(None)
                 continue
-            sketch = self._sketcher(index).sketch(int(modes.LONGER * solved.length))
+            sketch = self._sketcher(index).sketch(int(LONGER * solved.length))
             # Eigenvectors need not come out alike on all ranks.
             ranks = family.matrix(self._precision).fields.ranks
             recipes.append(ranks.on_root(partial(self._recipe, index, sketch, outputs)))
@@ -153,19 +157,14 @@ class _Look:
 
 
 def _pilots(
-    problem: Problem,
-    sketches: Sequence[Sketch | None],
-    stages: Sequence[Stage],
-    options: Options,
-    precision: Precision,
+    problem: Problem, sketches: Sequence[Sketch | None], stages: Sequence[Stage], options: Options
 ) -> list[PadePilot]:
+    """Each family's pilot by IDR, with its sketch and its share of the modes of each stage."""
     pilots = []
     for index, (family, sketch) in enumerate(zip(problem.families, sketches, strict=True)):
         # A noise that modes were taken from has nothing left of their degenerate partners.
-        settings = replace(
-            options.settings(family.hopping), solver=Algorithm.IDR, pilot_noise=len(stages)
-        )
-        before, pilot = family.hops, PadeZ2(family, settings, precision).pilot
+        before, by_idr = family.hops, attempts(Algorithm.IDR, Precision.DOUBLE)
+        pilot = explore(family, options, by_idr, SPREAD_OUT, number=len(stages))
         own = tuple(stage[index] for stage in stages)
         pilots.append(replace(pilot, hops=int(family.hops - before), sketch=sketch, modes=own))
     return pilots
@@ -197,6 +196,6 @@ def survey(
     if _serve(problem, sketches):
         with suppress(PoorModes):
             projected = _with_constants(problem, basis, options)
-            return projected, _pilots(projected, sketches, stages, options, precision)
+            return projected, _pilots(projected, sketches, stages, options)
     kept = plain if _serve(problem, plain) else [None] * len(plain)
-    return problem, _pilots(problem, kept, [], options, precision)
+    return problem, _pilots(problem, kept, [], options)

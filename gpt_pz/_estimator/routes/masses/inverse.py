@@ -1,5 +1,6 @@
-"""The full solves at the middle mass, by the user's solver or by our own."""
+"""The full solves at the middle mass, by our own solvers or by the user's."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import cast
@@ -7,33 +8,80 @@ from typing import cast
 import numpy as np
 
 from ...._backends.protocol import BlockHopping, Field
+from ...._errors import ConvergenceError
 from ...family import Family
 from ...krylov import linear
 from ...krylov.fallback import DEFAULT_MAXITER
+from ...krylov.sketch import LONGEST
 from ...options import Options
+from .curvature import NotNearby
 from .schur import Schur
 
+_INVERTER_HOPS, _DEPTH_WITH_INVERTER = 150, 64
+"""@INV"""
 
-class Inverse:
+
+class Inverse(ABC):
     """S⁻¹ on whole vectors, with the true residual checked."""
 
-    def __init__(self, family: Family, options: Options) -> None:
-        self._hopping, self._options = cast(BlockHopping, family.hopping), options
+    depth: int
+    """The most levels that the pilot's sequence may give."""
+    most_modes: int
+    """The most low modes that may be deflated."""
+    takes_guess: bool
+    """Whether a solve is shorter if it starts from the polynomial of the levels."""
+    gives_way_on: type[Exception]
+    """The failure of a pilot after which each determinant is tried by itself."""
 
-    @cached_property
-    def _users(self) -> Callable[[Field], Field]:
-        return self._hopping.solver(self._options.inverter)
+    def __init__(self, family: Family, options: Options) -> None:
+        self._family, self._options = family, options
+
+    @abstractmethod
+    def _attempts(self, schur: Schur) -> linear.Attempts: ...
+
+    def hops(self, own: float) -> float:
+        """About how long a solve takes in hops, if our own solver would take `own`."""
+        return own
 
     def __call__(
         self, schur: Schur, source: Field, tighter: float = 1.0, guess: Field = None
     ) -> linear.Solution:
-        """The residual is `tighter` times the usual one, unless the user has set it."""
-        options, fields = self._options, schur.fields
-        residual = options.tolerance or tighter * linear.relative_residual(fields.size)
+        """Solve S ξ = source to `tighter` times the usual residual, or to the user's tolerance."""
+        fields = schur.fields
+        residual = self._options.tolerance or tighter * linear.relative_residual(fields.size)
         goals = residual * np.sqrt(fields.squares(source))
-        if options.inverter is not None:
-            return linear.by_inverter(schur.shifted, source, goals, self._users, guess)
-        attempts = linear.own_attempts(schur.shifted, options.maxiter or DEFAULT_MAXITER)
+        return linear.solve(schur.shifted, source, goals, self._attempts(schur), guess)
+
+
+class _Own(Inverse):
+    takes_guess = True
+    gives_way_on = ConvergenceError  # the middle mass may be singular though the others are not
+
+    def __init__(self, family: Family, options: Options) -> None:
+        super().__init__(family, options)
+        self.depth, self.most_modes = options.maxiter or LONGEST, options.max_modes
+
+    def _attempts(self, schur: Schur) -> linear.Attempts:
+        own = linear.own_attempts(schur.shifted, self._options.maxiter or DEFAULT_MAXITER)
         if schur.splitting:
-            attempts = [schur.splitting.around(attempt) for attempt in attempts]
-        return linear.solve(schur.shifted, source, goals, attempts, guess)
+            return own._replace(solvers=list(map(schur.splitting.around, own.solvers)))
+        return own
+
+
+class _Users(Inverse):
+    depth, most_modes, takes_guess, gives_way_on = _DEPTH_WITH_INVERTER, 0, False, NotNearby
+
+    @cached_property
+    def _solver(self) -> Callable[[Field], Field]:
+        return cast(BlockHopping, self._family.hopping).solver(self._options.inverter)
+
+    def _attempts(self, schur: Schur) -> linear.Attempts:
+        return linear.users_attempts(self._solver)
+
+    def hops(self, own: float) -> float:
+        return _INVERTER_HOPS
+
+
+def inverse_for(family: Family, options: Options) -> Inverse:
+    """The user's solver if the options have one, and else our own."""
+    return (_Own if options.inverter is None else _Users)(family, options)

@@ -10,14 +10,17 @@ import numpy as np
 
 from ...._backends.protocol import Fields, Precision
 from ...krylov.sequence import require_finite
+from ...options import Goal
 from ...problem import Problem
-from ...sampling.levels.expansion import Expansion
+from ...sampling.levels import first_round
+from ...sampling.levels.allocation import FEWEST
+from ...sampling.levels.expansion import Expansion, Prior
 from ...sampling.levels.sampler import LevelSampler
-from ...sampling.logarithm import Accuracy
-from ...sampling.scheme import Data, Measurements, Request
+from ...sampling.levels.statistics import PRIOR_NOISES
+from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Request
 from .sample import MassSample
 
-TRACE_FACTOR = 2
+_TRACE_FACTOR = 2
 """Probing with Y† on each vector costs about this many times as much as for a power of A."""
 _START = 2.0
 """The hops that a noise pays for Y† η, with its divisions by the diagonal."""
@@ -28,7 +31,8 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 
 
 class MassExpansion(Expansion):
-    orthonormal = forecast_is_absolute = True
+    prior = Prior(least=0.5, samples=PRIOR_NOISES)
+    """The forecast is from norms, and the real part has at least half of their variance."""
 
     def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
         """`tolerance` is the one that the samples are likely to have."""
@@ -36,7 +40,8 @@ class MassExpansion(Expansion):
         self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
             s.pilot.hops
-            + s.curvature_solves(tolerance) * (s.pilot.hops + s.pilot.solves * len(s.pilot.series))
+            + s.curvature_solves(tolerance)
+            * (s.pilot.hops + s.pilot.is_solution * len(s.pilot.series))
             for s in samples
         )
         """What the full solves of a noise take beyond its levels."""
@@ -47,7 +52,7 @@ class MassExpansion(Expansion):
         ]
         hoppings = [family.hopping for family in problem.families]
         super().__init__(problem, np.concatenate(series), all(h.real for h in hoppings))
-        self.trace_costs = TRACE_FACTOR * self._trace_costs(hoppings, self._depths.min())
+        self.trace_costs = _TRACE_FACTOR * self._trace_costs(hoppings, self._depths.min())
 
     def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
         known = data.groups[0].moments[0, :, 0]
@@ -60,6 +65,14 @@ class MassExpansion(Expansion):
             )
             for first, pilot, found in zip(known, self._pilots, data.traces, strict=True)
         ]
+
+    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
+        if not self.length:
+            return first_round.full_solves(self, goal)
+        if goal.noises:
+            return first_round.thinning(self, exact, goal.at_most(FIRST_ROUND), FEWEST)
+        # Half the usual round will do, since the forecast is good and later rounds can add to it.
+        return first_round.thinning(self, exact, FIRST_ROUND // 2, FEWEST // 2)
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
         levels = [
@@ -87,6 +100,8 @@ class MassExpansion(Expansion):
 
 
 class MassSampler(LevelSampler):
+    trace_factor = _TRACE_FACTOR
+
     def __init__(self, samples: Sequence[MassSample], fields: Fields) -> None:
         super().__init__(fields)
         self._samples = samples

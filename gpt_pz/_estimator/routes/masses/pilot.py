@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...krylov.sketch import Sketch
-from ...modes.ritz import Recipe
+from ...modes.replay import Recipe
 from .curvature import Curvature
 
 
@@ -16,7 +16,7 @@ class MassPilot:
     """(1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be none."""
     forecast: np.ndarray
     """About the variance that each term adds to Tr G, and last that of what the sum lacks."""
-    solves: bool
+    is_solution: bool
     """Whether the sum is good enough to start a full solve from."""
     hops: float
     """About how long a full solve takes."""
@@ -25,3 +25,8 @@ class MassPilot:
     """The low modes of A and of A†, if they are deflated."""
     curvature: Curvature | None = None
     """That of the pilot's own noise."""
+
+    @property
+    def count(self) -> int:
+        """How many low modes are deflated."""
+        return self.right.count if self.right else 0

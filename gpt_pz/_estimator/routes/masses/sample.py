@@ -10,7 +10,8 @@ from ...._backends.protocol import Field, Precision
 from ...family import Family
 from ...noise import Noise
 from ...options import Options
-from ...sampling.logarithm import Accuracy
+from ...sampling.bias import Samples
+from ...sampling.scheme import Accuracy
 from .curvature import Curvature, curvature
 from .inverse import Inverse
 from .pilot import MassPilot
@@ -21,8 +22,10 @@ _NEGLIGIBLE = 3
 """The curvature is left to the pilot's noise if its spread is below this many tolerances."""
 
 
-class MassSample:
+class MassSample(Samples):
     """For each ratio of a family, c_1 η† Y (1 - A)⁻¹ η and the higher terms."""
+
+    pilot: MassPilot
 
     def __init__(
         self, family: Family, options: Options, pilot: MassPilot, schur: Schur, inverse: Inverse
@@ -33,14 +36,8 @@ class MassSample:
         self._ratios = cast(Sequence[MassRatio], family.determinants)
         self.slopes = np.array([ratio.slope for ratio in self._ratios])
         """c_1 of each ratio."""
-        modes = (schur.splitting.right, schur.splitting.left) if schur.splitting else ()
-        self.schur = cache(
-            lambda precision: (
-                schur
-                if family.offered(precision) is schur.fields.precision
-                else Schur(family, precision, *modes)
-            )
-        )
+        self.schur = cache(schur.in_precision)
+        """The operator with the pilot's modes, by precision."""
 
     def local_moments(self, schur: Schur, noise: Field, count: int) -> np.ndarray:
         """η† Y Φ_n(A) η for n = 0 to count - 1, on this process's sites only."""
@@ -50,15 +47,15 @@ class MassSample:
     def _replay(self, schur: Schur, source: Field, left: Field = None) -> tuple[Field, list]:
         """The polynomial's solution if it is one, and the local moments with `left` on the way."""
         fields, pilot = schur.fields, self.pilot
-        solution, moments = fields.combination((0, source)) if pilot.solves else None, []
-        if len(pilot.series) and (pilot.solves or left is not None):
+        solution, moments = fields.combination((0, source)) if pilot.is_solution else None, []
+        if len(pilot.series) and (pilot.is_solution or left is not None):
             vectors = pilot.sketch.polynomials.vectors(schur.matrix, source, len(pilot.series) - 1)
             for factor, vector in zip(
                 pilot.sketch.in_recurrence(pilot.series), vectors, strict=True
             ):
                 if left is not None:
                     moments.append(fields.dots([(left, vector)])[0])
-                if pilot.solves:
+                if pilot.is_solution:
                     fields.add(solution, factor, vector)
         return solution, moments
 

@@ -1,6 +1,7 @@
 """The operator at the middle mass in its even-odd form: its inverse, and its derivative by mass."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 from typing import cast
 
@@ -19,24 +20,26 @@ EVEN, ODD = 0, 1
 class Schur:
     """S = 1 - A with A = d_e⁻¹ H_eo d_o⁻¹ H_oe, in one precision. The family counts its hops."""
 
-    def __init__(
-        self,
-        family: Family,
-        precision: Precision,
-        right: Sequence[Field] = (),
-        left: Sequence[Field] = (),
-    ) -> None:
-        """`right` and `left` are low modes of A and of A† to deflate, in either precision."""
+    def __init__(self, family: Family, precision: Precision) -> None:
         self._family, self.matrix = family, family.matrix(precision)
         self._blocks = cast(BlockHopping, family.hopping).blocks(family.offered(precision))
         self.fields, self.odd_fields = self._blocks.fields
         self.shifted = Shifted(self.matrix, 1.0)
-        self.splitting = None
-        if right:
-            self.splitting = Splitting(self.shifted, *(self._own(m) for m in (right, left)))
+        self.splitting: Splitting | None = None
 
-    def _own(self, modes: Sequence[Field]) -> list[Field]:
-        return [self.fields.converted(mode) for mode in modes]
+    def with_modes(self, right: Sequence[Field], left: Sequence[Field]) -> "Schur":
+        """A copy that deflates these low modes of A and of A†, which may be in either precision."""
+        other, own = copy(self), self.fields.converted
+        other.splitting = Splitting(self.shifted, list(map(own, right)), list(map(own, left)))
+        vars(other).pop("known_trace", None)
+        return other
+
+    def in_precision(self, precision: Precision) -> "Schur":
+        """The same operator and modes in this precision, if the backend has it."""
+        if self._family.offered(precision) is self.fields.precision:
+            return self
+        plain, modes = Schur(self._family, precision), self.splitting
+        return plain.with_modes(modes.right, modes.left) if modes else plain
 
     def _hop(self, field: Field, onto: int, adjoint: bool = False) -> Field:
         width = self.fields.width(field)

@@ -10,23 +10,21 @@ from ...._backends.protocol import Field, Matrix, Precision
 from ...family import Family
 from ...krylov.linear import relative_residual
 from ...krylov.sequence import divide
-from ...krylov.sketch import LONGEST, Sketch, Sketcher
-from ...modes import ritz as modes
-from ...modes.ritz import Recipe
+from ...krylov.sketch import Sketch, Sketcher
+from ...modes.choosing import CHEAP_LEVELS, LONGER, Price, paying
+from ...modes.finding import LOW, low_ritz_pairs
+from ...modes.replay import Recipe
 from ...noise import Noise
 from ...options import Options
 from ...sampling.levels.allocation import least_cost
-from ...sampling.logarithm import Accuracy
+from ...sampling.scheme import Accuracy
 from .curvature import LARGEST_RADIUS, NotNearby, reach
-from .inverse import Inverse
+from .inverse import Inverse, inverse_for
 from .pilot import MassPilot
 from .ratios import MassRatio
 from .sample import MassSample
 from .schur import Schur
 
-_INVERTER_HOPS = 150
-"""A solve by the user's inverter is taken to last as long as this many hops."""
-_DEPTH_WITH_INVERTER = 64
 _AFTER_POLYNOMIAL = 0.1
 """What a solve takes after the polynomial's guess, as a fraction of that."""
 _RESOLVED = 1e-3
@@ -61,11 +59,11 @@ def _source(schur: Schur, options: Options) -> Field:
     return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
 
 
-def _with_modes(family: Family, options: Options, right: Recipe, left: Recipe) -> Schur:
-    schur = Schur(family, right.precision)
-    source = _source(schur, options)
-    found = right.vectors(schur.matrix, source), left.vectors(_Adjoint(schur.matrix), source)
-    return Schur(family, right.precision, *found)
+def _with_modes(plain: Schur, options: Options, right: Recipe, left: Recipe) -> Schur:
+    """The operator with the modes of these recipes deflated, from the one without any."""
+    source = _source(plain, options)
+    found = right.vectors(plain.matrix, source), left.vectors(_Adjoint(plain.matrix), source)
+    return plain.with_modes(*found)
 
 
 def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
@@ -97,13 +95,10 @@ class _Survey:
         self._slope = abs(schur.diagonal_trace) / fields.size  # 2 / d, so that Y ≈ this times A
         self._spread = self._slope**2 * fields.squares(source)[0]
         self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
-        own = options.inverter is None
-        limit = (options.maxiter or LONGEST) if own else _DEPTH_WITH_INVERTER
-        residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
-        sketch, converged = self.sketcher.converged(np.ones(1), residual, limit)
-        self.sketch, self._inverse, self._family = sketch, inverse, family
-        self._series, self._residual = sketch.resolvent(1.0), residual
-        self._converged, self._own = converged, own
+        self._residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
+        found = self.sketcher.converged(np.ones(1), self._residual, inverse.depth)
+        (self.sketch, self._converged), self._inverse, self._family = found, inverse, family
+        self._series = self.sketch.resolvent(1.0)
 
     def radius(self, shift: float) -> float:
         """About the largest eigenvalue of shift · G that the sequence has resolved."""
@@ -119,7 +114,7 @@ class _Survey:
         """
         values, _, residuals, parts = sketch.ritz
         distances = abs(1 - values)
-        low = (residuals < distances / 2) & (distances < 0.5)
+        low = (residuals < distances / 2) & (distances < LOW)
         for value in self._deflated:
             low &= abs(values - value) > np.maximum(residuals, abs(1 - value) / 10)
         due = low * _LOW_MODE * np.where(abs(values.imag) < residuals, 2, 1)
@@ -136,11 +131,11 @@ class _Survey:
         if self._converged:
             forecast = self._forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
-            hops = _AFTER_POLYNOMIAL * self.sketch.length if self._own else _INVERTER_HOPS
-            return MassPilot(self.sketch, self._series, forecast, self._own, hops)
+            hops = self._inverse.hops(_AFTER_POLYNOMIAL * self.sketch.length)
+            return MassPilot(self.sketch, self._series, forecast, self._inverse.takes_guess, hops)
         before = self._family.hops
         solution = self._inverse(self.schur, self._source).vectors
-        hops = self._family.hops - before if self._own else _INVERTER_HOPS
+        hops = self._inverse.hops(self._family.hops - before)
         series, square = self.sketcher.expansion(solution)
         depth, rest = _best_depth(series, square, hops)
         sketch = self.sketcher.sketch(0).shortened(max(depth - 1, 0))
@@ -150,27 +145,19 @@ class _Survey:
     def modes(self, options: Options, slope: float) -> _Modes | None:
         """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
         precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
-        length, factor = self.sketch.length, slope**2 * self._spread
-        cost = slope**2 * least_cost(self._forecast()[2:])
-        variance = options.goal.variance_for(cost)
-        if self._converged and cost / variance < _DEFLATION_SOLVES * length:
+        length, cost = self.sketch.length, slope**2 * least_cost(self._forecast()[CHEAP_LEVELS:])
+        variance = options.goal.variance_for(lambda: cost)
+        # Each mode adds two vector operations to a noise, and to a step of the replays.
+        price = Price(_DEFLATION_SOLVES * length, length / 20, 1 / 50)
+        if self._converged and cost / variance < price.fixed:
             return None
-        sketch = self.sketcher.sketch(int(modes.LONGER * length))
+        sketch = self.sketcher.sketch(int(LONGER * length))
 
         def choose() -> tuple[np.ndarray, Recipe]:
             boost = divide(np.sqrt(self._usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
-            function = boost / (1 - sketch.ritz.values)
-
-            def work(chosen: np.ndarray) -> float:
-                levels = factor * modes.level_cost(sketch, function, chosen) / variance
-                if not len(chosen):
-                    return levels
-                # Each mode adds two vector operations to a noise, and to a step of the replays.
-                solves = _DEFLATION_SOLVES + len(chosen) / 20
-                return levels * (1 + len(chosen) / 50) + solves * length
-
-            candidates = modes.usable(sketch, np.ones(1), precision)[: options.max_modes]
-            chosen = candidates[: modes.best_count(sketch, candidates, 0, work)]
+            low = low_ritz_pairs(sketch, np.ones(1), precision)[: self._inverse.most_modes]
+            scale = slope**2 * self._spread / variance
+            chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
             return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)
 
         values, right = ranks.on_root(choose)  # eigenvectors need not come out alike on all ranks
@@ -188,41 +175,42 @@ class _Survey:
 
 def _cost(pilot: MassPilot) -> float:
     rest = pilot.forecast[-1] * (pilot.hops + len(pilot.series))
-    return (least_cost(pilot.forecast[2:-1]) ** 0.5 + rest**0.5) ** 2
+    return (least_cost(pilot.forecast[CHEAP_LEVELS:-1]) ** 0.5 + rest**0.5) ** 2
 
 
-def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accuracy) -> MassSample:
+def survey(
+    family: Family, outputs: np.ndarray, options: Options, inverse: Inverse, accuracy: Accuracy
+) -> MassSample:
     """Run the pilot. `outputs` has a column for each ratio of the family.
 
     Raises `NotNearby` if a low mode is within reach of the masses.
     """
     ratios = [ratio for ratio in family.determinants if isinstance(ratio, MassRatio)]
-    inverse = Inverse(family, options)
     found = _Survey(family, options, Schur(family, accuracy.precision), inverse)
     if found.radius(reach(ratios)) > LARGEST_RADIUS:
         raise NotNearby("a low mode is too close to zero for a series in the masses")
     recipes = None
-    if options.max_modes and options.inverter is None:
+    if inverse.most_modes:
         recipes = found.modes(options, abs(outputs @ [ratio.slope for ratio in ratios]).max())
     pilot, schur = found.pilot(), found.schur
     del found
     if recipes:
         right, left, values = recipes
-        found = _Survey(family, options, _with_modes(family, options, right, left), inverse, values)
+        found = _Survey(family, options, _with_modes(schur, options, right, left), inverse, values)
         # Modes of a degenerate eigenvalue may not match their left partners, and then do harm.
         if _cost(other := found.pilot()) < _cost(pilot):
             pilot, schur = replace(other, right=right, left=left), found.schur
     sample = MassSample(family, options, pilot, schur, inverse)
-    pilot = replace(pilot, curvature=sample.curvature(Noise(options.seed, "pilot"), [1], accuracy))
-    return MassSample(family, options, pilot, schur, inverse)
+    curvature = sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
+    sample.pilot = replace(pilot, curvature=curvature)
+    return sample
 
 
 def restored(
     family: Family, options: Options, pilot: MassPilot, precision: Precision
 ) -> MassSample:
     """The samples of an earlier run's pilot. Its low modes are made again."""
+    schur = Schur(family, pilot.right.precision if pilot.right else precision)
     if pilot.right and pilot.left:
-        schur = _with_modes(family, options, pilot.right, pilot.left)
-    else:
-        schur = Schur(family, precision)
-    return MassSample(family, options, pilot, schur, Inverse(family, options))
+        schur = _with_modes(schur, options, pilot.right, pilot.left)
+    return MassSample(family, options, pilot, schur, inverse_for(family, options))

@@ -1,9 +1,9 @@
-"""openQCD's twisted-mass weights (Lüscher and Schaefer, arXiv:1206.2809).
+"""Weights exp(-Tr h(X)) for any function h of X = D† D, such as openQCD's twisted-mass weights.
 
-Each is exp(-Tr h(X)) for X = D† D and a positive function h that falls steeply, so the few lowest
-modes of X carry most of it, and nearly all of its variance. For any orthonormal V and P = 1 - V V†,
+If h falls steeply, the few lowest modes of X carry most of the trace, and nearly all of its
+variance. For any orthonormal V and P = 1 - V V†,
 
     Tr h(X) = Σ_v v† h(X) v + ⟨η† P h(X) P η⟩.
 
-Every term is a Gauss quadrature, with bounds on both sides. V holds the low modes of a pilot.
+Every term is a Gauss quadrature. V holds the low modes of a pilot.
 """

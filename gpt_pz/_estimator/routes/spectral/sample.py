@@ -1,39 +1,50 @@
-"""The samples of twisted-mass weights. There are no levels: every noise is solved to the end."""
+"""The samples of functions of D† D, and their planning. Every noise is solved to the end."""
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from ...._backends.protocol import Field, Precision
 from ...family import Family
-from ...krylov.quadrature import quadrature
-from ...modes.projection import orthonormal
+from ...krylov.fractions import Fractions
+from ...krylov.lanczos import Bidiagonal
+from ...krylov.quadrature import between_bounds
+from ...modes.replay import orthonormal
 from ...noise import Noise
-from ...options import Options
+from ...options import Goal, Options
 from ...problem import Problem
-from ...sampling.levels.expansion import Expansion
-from ...sampling.logarithm import Accuracy
-from ...sampling.scheme import Data, Measurements, Request, Sampler
-from ..twisted import Factor
-from .survey import TwistedPilot
+from ...sampling.bias import Samples
+from ...sampling.levels import first_round
+from ...sampling.levels.expansion import Expansion, Prior
+from ...sampling.levels.planner import LevelPlanner
+from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Request, Sampler
+from .function import DEFAULT_MAXITER, Function
+from .survey import SpectralPilot
 
 _OF_SPREAD = 1 / 60
-"""A sample is this accurate beside the spread of the samples, however loose the goal is."""
+"""@SPREAD"""
+_SURPRISE = 3
+"""@SURPRISE"""
 
 
-class TwistedExpansion(Expansion):
-    """Level 0 is empty, and the rest is the whole sample."""
+class SpectralExpansion(Expansion):
+    """The shortest sum of levels: no polynomial is subtracted, so the rest is the whole sample."""
 
-    orthonormal = forecast_is_absolute = forecast_is_sharp = True
+    prior = Prior(least=1.0, samples=16)
+    """The pilot has seen the low spectrum whole. A few samples of one mode mostly show too little
+    of its variance, and with a weaker prior the calibration's pulls were up to 1.19 wide."""
 
-    def __init__(self, problem: Problem, pilot: TwistedPilot) -> None:
+    def __init__(self, problem: Problem, pilot: SpectralPilot) -> None:
         super().__init__(problem, np.zeros((len(problem.determinants), 1)), real=True)
-        self._pilot, self.trace_costs = pilot, np.zeros(1)
+        self._pilot = pilot
 
     def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
         return [np.zeros(1)]
+
+    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
+        return first_round.full_solves(self, goal)
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
         return np.array([1e-200, np.max(outputs**2 @ self._pilot.variances)])
@@ -45,56 +56,58 @@ class TwistedExpansion(Expansion):
         return request.noises * self._pilot.hops
 
 
-class TwistedSampler(Sampler):
+class SpectralPlanner(LevelPlanner):
+    def second_look(self, data: Data) -> list[Request]:
+        if not self._goal.error or data.noises >= FIRST_ROUND:
+            return []
+        seen, foreseen = self._variances(data)[1][-1], self._expansion.forecast(self._outputs)[-1]
+        return self._requests(
+            np.array([(FIRST_ROUND - data.noises) * (seen > _SURPRISE * foreseen)])
+        )
+
+
+class SpectralSampler(Sampler, Samples):
     """Each sample includes the part of the modes, so it has no bias whichever modes it had."""
 
     def __init__(
-        self, family: Family, options: Options, pilot: TwistedPilot, modes: Sequence[Field]
+        self, family: Family, options: Options, pilot: SpectralPilot, modes: Sequence[Field]
     ) -> None:
-        self._family, self._options, self._pilot = family, options, pilot
+        self._family, self._options, self.pilot = family, options, pilot
+        self.fields = family.matrix(pilot.precision).fields
         self._noise = Noise(options.seed, kind=options.sample_noise)
         self._basis = cache(lambda p: orthonormal(family.matrix(p).fields, [], modes))
-        self._known: dict[tuple, np.ndarray | float] = {}
+        self._of_modes: dict[tuple, np.ndarray | float] = {}
 
     def batch(self, request: Request) -> int:
-        return self._family.matrix(self._pilot.precision).fields.batch
+        return self.fields.batch
 
-    def traces(
-        self, family: int, powers: Sequence[int], precision: Precision
-    ) -> dict[int, complex]:
-        return {}
+    def _fractions(self, floor: float) -> Fractions:
+        functions = cast(Sequence[Function], self._family.determinants)
+        return Fractions.stacked(function.fractions(floor) for function in functions)
 
-    def _quadrature(self, source: Field, precision: Precision, tolerances: Any) -> np.ndarray:
-        matrix, factors = self._family.matrix(precision), self._family.determinants
-        return quadrature(
-            matrix,
-            source,
-            cast(list[Factor], factors),
-            self._pilot.lowest,
-            tolerances,
-            self._options,
-        )
-
-    def _of_modes(self, precision: Precision, tolerances: tuple[float, ...]) -> np.ndarray | float:
-        basis = self._basis(precision)
-        each = np.divide(tolerances, len(basis) or 1)
-        return sum((self._quadrature(mode, precision, each) for mode in basis), 0.0)
+    def _quadrature(
+        self, source: Field, precision: Precision, tolerances: np.ndarray
+    ) -> np.ndarray:
+        """v† h(X) v and its error, as [2, function, vector], for each vector v of a field."""
+        maxiter, residual = self._options.maxiter or DEFAULT_MAXITER, self._options.tolerance
+        sequence = Bidiagonal(self._family.matrix(precision), source, maxiter)
+        return between_bounds(sequence, self._fractions, self.pilot.lowest, tolerances, residual)
 
     def measure(
         self, family: int, request: Request, indices: range, accuracy: Accuracy
     ) -> Measurements:
-        precision, spreads = accuracy.precision, np.sqrt(self._pilot.variances)
+        precision, spreads = accuracy.precision, np.sqrt(self.pilot.variances)
         fields = self._family.matrix(precision).fields
         tolerances = np.minimum(accuracy.tolerance, _OF_SPREAD * spreads) / 2  # for either part
         source = self._noise.draw(fields, indices)
         if basis := self._basis(precision):
             fields.add_span(source, basis, -fields.overlaps(basis, source))
-        if (key := (precision, tuple(tolerances))) not in self._known:
-            self._known[key] = self._of_modes(*key)
-        values, errors = self._known[key] + self._quadrature(source, precision, tolerances)
-        solves = np.array([-values, 0 * values, errors], complex)
-        return Measurements.of_family(np.zeros((1, len(indices)), complex), solves)
+        if (key := (precision, *tolerances)) not in self._of_modes:
+            each = (self._quadrature(mode, precision, tolerances / len(basis)) for mode in basis)
+            self._of_modes[key] = sum(each, 0.0)
+        values, errors = self._of_modes[key] + self._quadrature(source, precision, tolerances)
+        samples = np.array([-values, 0 * values, errors], complex)
+        return Measurements.of_family(np.zeros((1, len(indices)), complex), samples)
 
     def rounding_bias(self, precision: Precision) -> np.ndarray:
-        """How far this precision may move each logarithm."""
-        return self._family.matrix(precision).rounding * self._pilot.sensitivities
+        return self._family.matrix(precision).rounding * self.pilot.sensitivities

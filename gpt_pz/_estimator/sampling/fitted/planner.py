@@ -7,11 +7,8 @@ import numpy as np
 from ...jackknife import standard_error
 from ...options import Goal
 from ..logarithm import Logarithm
-from ..scheme import Data, Plan, Planner, Request, Statistics
+from ..scheme import FIRST_ROUND, Data, Plan, Planner, Request, Statistics
 from .control_variates import ControlVariates
-
-_FIRST_ROUND = 32
-"""Noises, beyond one for each fitted λ."""
 
 
 class FitPlanner(Planner):
@@ -32,8 +29,7 @@ class FitPlanner(Planner):
         return [Request(noises, self._fitted, True)]
 
     def first_round(self) -> list[Request]:
-        wanted = _FIRST_ROUND + self._fitted
-        return self._requests(min(wanted, self._goal.noises or wanted))
+        return self._requests(self._goal.at_most(FIRST_ROUND + self._fitted))
 
     def least_powers(self, traces: Sequence[dict[int, complex]]) -> Sequence[int]:
         return self._controls.powers

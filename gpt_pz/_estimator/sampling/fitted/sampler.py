@@ -7,8 +7,8 @@ import numpy as np
 from ...._backends.protocol import Precision
 from ...krylov.sequence import require_finite
 from ...traces import exact_traces
-from ..logarithm import Accuracy, Logarithm
-from ..scheme import Measurements, Request, Sampler
+from ..logarithm import Logarithm
+from ..scheme import Accuracy, Measurements, Request, Sampler
 from .control_variates import ControlVariates
 
 

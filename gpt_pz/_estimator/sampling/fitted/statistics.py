@@ -36,7 +36,7 @@ class FitStatistics(Statistics):
     def _regressions(self, data: Data, outputs: np.ndarray) -> list[_Regression]:
         controls, matrix = self._controls, self._problem.families[0].matrix(data.precision)
         moments = np.concatenate([group.moments for group in data.groups])
-        y = outputs @ np.concatenate([group.solves[:, 0] for group in data.groups]).T
+        y = outputs @ np.concatenate([group.values[:, 0] for group in data.groups]).T
         exact = np.zeros(moments.shape[1:], complex)[:, 1:]
         exact[:, : len(data.powers)] = [[known[p] for p in data.powers] for known in data.traces]
         x = moments[..., 1:] - moments[..., :1] * exact / matrix.fields.size  # Q - Tr Q / N

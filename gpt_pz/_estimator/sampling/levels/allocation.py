@@ -9,6 +9,8 @@ from scipy.optimize import isotonic_regression
 
 FEWEST = 4
 """Noises on the deepest level."""
+NARROWEST = 8
+"""@NARROW"""
 
 
 def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:

@@ -2,15 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ...._backends.protocol import Hopping
+from ...options import Goal
 from ...problem import Problem
 from ...traces import exact_traces
 from ..scheme import Data, Group, Request
+from .first_round import Counts
 
 HIGHEST_TRACE = 5
 """No level beyond this one is made exact."""
+
+
+class Prior(NamedTuple):
+    """How far a pilot's forecast of the variances is trusted beside the samples."""
+
+    least: float
+    """The forecast is scaled to what the first levels show, but by no less than this factor."""
+    samples: int
+    """In the error of a weight, it counts as this many samples."""
 
 
 class Expansion(ABC):
@@ -19,24 +32,24 @@ class Expansion(ABC):
     Level 0 is exact. Level n reaches as far on the lattice as Aⁿ, so it can be made exact too.
     """
 
-    orthonormal = False
-    """Whether the polynomials are orthonormal at all degrees, as those of a sketch are."""
-    forecast_is_absolute = False
-    """Whether the forecast is known to be about the variance itself, and not only its shape."""
-    forecast_is_sharp = False
-    """Whether it is that of the real samples, from a spectrum that the pilot has seen whole."""
+    prior = Prior(least=0.0, samples=0)
+    """By default a forecast gives only the shape of the variances, and not their size."""
+    trace_costs = np.zeros(1)
+    """The time that it takes to make the levels up to each one exact, in hops."""
 
     def __init__(self, problem: Problem, series: np.ndarray, real: bool) -> None:
-        """`series` is [determinant, n]."""
+        """`series` is [determinant, n], and `real` says whether the traces are known to be real."""
         self.problem, self.series, self.real = problem, series, real
         self.length = series.shape[1] - 1
 
-    def _trace_costs(self, hoppings: Sequence, highest: int) -> np.ndarray:
+    def _trace_costs(self, hoppings: Sequence[Hopping], highest: int) -> np.ndarray:
+        """The `trace_costs` for the plain powers of these matrices, up to this level."""
         powers = range(1, min(HIGHEST_TRACE, highest) + 1)
         return np.cumsum([0.0, *(sum(exact_traces.cost(h, n) for h in hoppings) for n in powers)])
 
-    trace_costs: np.ndarray
-    """The time that it takes to make the levels up to each one exact, in hops."""
+    @abstractmethod
+    def first_round(self, goal: Goal, exact: int) -> Counts:
+        """The noises of the first round, if about `exact` levels are going to be exact."""
 
     def order(self, level: int) -> int:
         """The highest power of D in a level."""
@@ -47,7 +60,7 @@ class Expansion(ABC):
         factors = self.problem.per_family(outputs, self.series)[..., : group.depth + 1]
         terms = np.einsum("osn,jsn->jon", factors, group.moments)
         if group.solved:
-            rest = group.solves[:, 0] @ outputs.T - terms.sum(axis=2)
+            rest = group.values[:, 0] @ outputs.T - terms.sum(axis=2)
             terms = np.concatenate([terms, rest[..., None]], axis=2)
         return terms.real if self.real else terms
 

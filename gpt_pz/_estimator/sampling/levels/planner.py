@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...._backends.protocol import Fields
 from ...jackknife import standard_error
 from ...options import Goal
-from ..scheme import Data, Plan, Planner, Request
+from ..scheme import Data, Plan, Planner, Request, Sampler, Scheme
 from . import allocation
 from .expansion import Expansion
 from .statistics import PRIOR_NOISES, LevelStatistics, Tally
@@ -15,22 +16,15 @@ _CHEAP_TRACE = 1500
 """The first round counts on exact traces that take up to this many hops for each family."""
 _SMALLEST_MEAN = 0.25
 """The least mean count of a group that is drawn, over the smallest group that is not."""
-_FIRST_ROUND = 32
-_FEWEST_WITH_FORECAST = 2
-"""Full solves in the first round, if the forecast is good and later rounds can add to them."""
-_FEWEST_FOR_ANY_MATRIX = 20
-"""Full solves in the first round, since Z2 noise often misses a mode on a few elements."""
-_SURPRISE = 3
-"""A variance this many times a sharp forecast shows that the pilot has missed a mode."""
 _TRACE_PER_NOISE = 50
 """With a number of noises as the goal, exact traces may take this many hops for each."""
 
 
 class LevelPlanner(Planner):
-    def __init__(self, expansion: Expansion, outputs: np.ndarray, goal: Goal, batch: int) -> None:
+    def __init__(self, expansion: Expansion, goal: Goal, batch: int) -> None:
         """`batch` is how many vectors one field holds."""
-        self._expansion, self._outputs, self._goal = expansion, outputs, goal
-        self._smallest_group = min(8, batch)  # narrow batches are slow, so they are filled up
+        self._expansion, self._outputs, self._goal = expansion, expansion.problem.outputs, goal
+        self._smallest_group = min(allocation.NARROWEST, batch)
 
     def _requests(self, counts: np.ndarray, smallest: float | None = None) -> list[Request]:
         """Groups, deepest first, that give at least `counts` noises to the last levels."""
@@ -47,44 +41,14 @@ class LevelPlanner(Planner):
     def first_round(self) -> list[Request]:
         expansion, families = self._expansion, len(self._expansion.problem.families)
         exact = np.flatnonzero(expansion.trace_costs <= _CHEAP_TRACE * families)[-1]
-        hopping = expansion.problem.families[0].hopping
-        usual = _FIRST_ROUND // (2 if hopping.solves else 1)
-        total = min(usual, self._goal.noises or usual)
-        forecast = expansion.forecast(np.eye(self._outputs.shape[1]))
-        if expansion.orthonormal:
-            # The sequence is long, so the noises thin out with depth as the forecast says.
-            few = expansion.forecast_is_absolute and self._goal.error
-            fewest = _FEWEST_WITH_FORECAST if few else allocation.FEWEST
-            if not expansion.length:  # every noise is a full solve
-                needed = forecast[-1] / self._goal.variance / 2 if few else total
-                return self._requests(
-                    np.clip([round(min(needed, total))], 2 * allocation.FEWEST, None)
-                )
-            exact = min(exact, 1, expansion.length - 1)
-            total //= 2 if few else 1
-            shape = allocation.proportions(forecast[exact + 1 : -1], expansion.costs(exact)[:-1])
-            counts = np.maximum(np.round(total * np.r_[np.ones(exact), shape, 0]), fewest)
-            return self._requests(counts, max(1, self._smallest_group // 2))
-        # Go deep enough that the few solved noises leave little of the variance to be judged by.
-        tails = np.cumsum(forecast[:exact:-1])[::-1]
-        depth = exact + np.count_nonzero(tails > 0.02 * tails[0])
-        levels = np.arange(1, expansion.length + 2)
-        fewest = allocation.FEWEST if hopping.dims or hopping.solves else _FEWEST_FOR_ANY_MATRIX
-        return self._requests(np.where(levels <= depth, total, min(fewest, total)))
-
-    def second_look(self, data: Data) -> list[Request]:
-        expansion = self._expansion
-        if not (expansion.forecast_is_sharp and self._goal.error) or data.noises >= _FIRST_ROUND:
-            return []
-        # The pilot sees only one of two modes that are nearly degenerate.
-        seen, foreseen = self._variances(data)[1][-1], expansion.forecast(self._outputs)[-1]
-        missing = (_FIRST_ROUND - data.noises) * (seen > _SURPRISE * foreseen)
-        return self._requests(np.array([missing]))
+        counts, narrowest = expansion.first_round(self._goal, int(exact))
+        return self._requests(counts, min(narrowest, self._smallest_group))
 
     def _variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Each level's count, and its variance in the worst output, drawn towards the forecast."""
         tally = Tally(self._expansion, data.groups, self._outputs)
-        squares = tally.squares().max(axis=0) + PRIOR_NOISES * tally.forecast(self._outputs)
+        squares, forecast = tally.squares().max(axis=0), self._expansion.forecast(self._outputs)
+        squares = squares + PRIOR_NOISES * tally.scaled(forecast, squares)
         return tally.counts, squares / (tally.counts - 1 + PRIOR_NOISES)
 
     def _counts(
@@ -160,3 +124,8 @@ class LevelPlanner(Planner):
     def time(self, request: Request) -> float:
         levels = request.depth + request.solved
         return request.noises * self._expansion.costs(0)[:levels].sum()
+
+
+def level_scheme(expansion: Expansion, sampler: Sampler, goal: Goal, fields: Fields) -> Scheme:
+    """The scheme that estimates an expansion level by level, from this sampler's noises."""
+    return Scheme(sampler, LevelStatistics(expansion), LevelPlanner(expansion, goal, fields.batch))

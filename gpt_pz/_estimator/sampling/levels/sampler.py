@@ -5,8 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ...._backends.protocol import Fields, Precision
-from ..logarithm import Accuracy
-from ..scheme import Measurements, Request, Sampler
+from ..scheme import Accuracy, Measurements, Request, Sampler
 
 _BATCH_HOPS = 128
 """About how much work lies between two global sums, and two chances to stop."""

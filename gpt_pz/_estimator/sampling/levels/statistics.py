@@ -10,10 +10,6 @@ from .expansion import HIGHEST_TRACE, Expansion
 
 PRIOR_NOISES = 4
 """The pilot's forecast of a level's variance counts as this many samples."""
-_SHARP_PRIOR = 16
-"""The same for a sharp one. A few samples of one mode mostly show too little of its variance."""
-_REAL_PART = 0.5
-"""The real part has at least this fraction of the variance that a norm forecasts."""
 
 
 class Tally:
@@ -41,13 +37,10 @@ class Tally:
             squares[:, :reach] += np.sum((samples - means[:, :reach]).real ** 2, axis=0)
         return squares
 
-    def forecast(self, outputs: np.ndarray) -> np.ndarray:
-        """The pilot's forecast of each level's variance, scaled to what the first levels show."""
-        forecast, seen = self._expansion.forecast(outputs), self.squares().max(axis=0)
-        typical = np.median((seen / (self.counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
-        if self._expansion.forecast_is_absolute:
-            typical = max(typical, 1 if self._expansion.forecast_is_sharp else _REAL_PART)
-        return forecast * typical
+    def scaled(self, forecast: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """A forecast of each level's variance, scaled to the `squares` of the first levels."""
+        typical = np.median((squares / (self.counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
+        return forecast * max(typical, self._expansion.prior.least)
 
     def weighted_sums(self, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[noise, output]: the sum of weight · (sample - centre) over the levels of each noise."""
@@ -92,11 +85,10 @@ class LevelStatistics(Statistics):
     def spread(self, data: Data, outputs: np.ndarray) -> Spread:
         expansion, tally = self._expansion, Tally(self._expansion, data.groups, outputs)
         centres, noisy = tally.means, np.arange(expansion.length + 2) > len(data.powers)
-        prior, forecasts = 0, np.zeros(centres.shape)
-        if expansion.forecast_is_absolute:
-            rows = outputs[:, None]
-            prior = _SHARP_PRIOR if expansion.forecast_is_sharp else PRIOR_NOISES
-            forecasts = np.array([Tally(expansion, data.groups, row).forecast(row) for row in rows])
+        prior, forecasts = expansion.prior.samples, np.zeros(centres.shape)
+        if prior:
+            each = map(expansion.forecast, outputs[:, None])
+            forecasts = np.array(list(map(tally.scaled, each, tally.squares())))
 
         def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:
             # The error of the centre adds to that of each sample.

@@ -8,7 +8,7 @@ import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.numpy.fields import ArrayFields
 from gpt_pz._estimator.noise import Noise
-from gpt_pz._estimator.sampling.logarithm import Accuracy
+from gpt_pz._estimator.sampling.scheme import Accuracy
 
 
 def test_the_sample_is_that_of_the_reference_and_of_dense_algebra():

@@ -1,0 +1,54 @@
+"""Finding the low modes that a pilot's sequence has resolved. No vector is needed for that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.protocol import Precision
+from ..krylov.lanczos import Lanczos
+from ..krylov.sketch import Sketch
+
+_LARGEST_RESIDUAL, _RESIDUAL_BY_DISTANCE = 3e-3, 0.1
+"""@USABLE"""
+_LARGEST_ROUNDING = 1e-4
+LOW = 0.5
+"""@LOW"""
+_CONVERGED = 0.2
+"""@CONV"""
+_COPY = 1e-4
+"""Rounding repeats a converged node of a Lanczos sequence to within this relative distance, and adds
+spurious nodes with less than this weight. A true one has so little once in 10 000 times."""
+
+
+def low_ritz_pairs(sketch: Sketch, xs: np.ndarray, precision: Precision) -> np.ndarray:
+    """The indices of a sketch's converged Ritz pairs near any 1 / x, the nearest first."""
+    values, vectors, residuals, _ = sketch.ritz
+    distances = abs(1 - np.outer(xs, values)).min(axis=0)
+    limits = np.minimum(_LARGEST_RESIDUAL, _RESIDUAL_BY_DISTANCE * distances)
+    rounding = precision.roundoff * np.linalg.norm(sketch.in_recurrence(vectors), axis=0)
+    good = (residuals * xs.max() < limits) & (rounding < _LARGEST_ROUNDING) & (distances < LOW)
+    return np.flatnonzero(good)[np.argsort(distances[good], kind="stable")]
+
+
+class LowSpectrum(NamedTuple):
+    """The lowest nodes of a Lanczos sequence, with each eigenvalue once."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    """The square of the source's part in each mode."""
+    vectors: np.ndarray
+    """The modes as columns of unit length, in terms of the sequence's vectors."""
+    converged: int
+    """How many of the first modes are good enough to deflate."""
+
+
+def low_spectrum(sequence: Lanczos, count: int) -> LowSpectrum:
+    """The spectrum that the lowest `count` nodes of one vector's Lanczos sequence show."""
+    values, vectors = sequence.nodes(count)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > _COPY * abs(values))
+    parts = np.add.reduceat(vectors * vectors[0], starts, axis=1)
+    weights = parts[0] * sequence.norm**2
+    kept = weights >= min(_COPY, weights.max())
+    values, vectors = values[starts][kept], parts[:, kept] / np.sqrt(parts[0, kept])
+    good = abs(sequence.row(sequence.length - 1)[1] * vectors[-1]) < _CONVERGED * values
+    return LowSpectrum(values, weights[kept], vectors, int(np.argmin(np.append(good, False))))

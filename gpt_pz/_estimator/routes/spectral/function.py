@@ -1,0 +1,28 @@
+"""A function h of X = D† D, whose trace is minus the logarithm of a weight."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._backends.protocol import Determinant
+from ...krylov.fractions import Fractions
+
+DEFAULT_MAXITER = 100_000
+"""A Lanczos sequence takes about 1 / (the lowest singular value of D) steps for each digit. This
+leaves room for ten times the steps of the physical point."""
+
+
+@dataclass(frozen=True)
+class Function(Determinant, ABC):
+    """The weight exp(-Tr h(X)). Its `hopping` is D itself, and its `numbers` are those of h."""
+
+    x: float = 1.0
+
+    @abstractmethod
+    def h(self, values: np.ndarray) -> np.ndarray:
+        """The function at these eigenvalues of X."""
+
+    @abstractmethod
+    def fractions(self, floor: float) -> Fractions:
+        """h in partial fractions with no pole above 0, accurate for eigenvalues above `floor`."""

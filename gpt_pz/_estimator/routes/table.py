@@ -1,0 +1,18 @@
+"""The table of routes. A question goes to the first that accepts it and does not give way."""
+
+from .exact.route import Exact
+from .logarithm.route import PadeLogarithms
+from .masses.route import NearbyMasses
+from .modulus import Moduli
+from .quotient import Quotient
+from .route import Route
+from .twisted import TwistedMasses
+
+ROUTES: list[type[Route]] = [
+    TwistedMasses,
+    NearbyMasses,
+    Quotient,
+    PadeLogarithms,
+    Moduli,
+    Exact,
+]

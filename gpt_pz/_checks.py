@@ -12,6 +12,8 @@ from ._errors import InputError, nearest
 
 Function = TypeVar("Function", bound=Callable)
 LARGEST, _SMALLEST = 1e8, 1e-100
+"""Bounds on the size of a parameter: far outside physical values, so that none of those is refused,
+but such that its low powers and inverse powers do not overflow."""
 
 
 def real_number(name: str, value: Any) -> float:
@@ -27,21 +29,21 @@ def positive(name: str, value: Any) -> float:
 
 
 def coefficient(name: str, value: Any) -> float:
-    """A real parameter of an operator or a weight, small enough that its powers are numbers."""
+    """Check a real parameter of an operator or a weight: at most `LARGEST` in size."""
     if abs(real_number(name, value)) > LARGEST:
         raise InputError(f"{name} must be at most {LARGEST:g} in size, not {value:g}")
     return float(value)
 
 
 def scale(name: str, value: Any) -> float:
-    """A positive `coefficient`, such as kappa, whose inverse powers are numbers too."""
+    """Check a positive parameter, such as kappa, that must also be large enough to divide by."""
     if coefficient(name, positive(name, value)) < _SMALLEST:
         raise InputError(f"{name} must be at least {_SMALLEST:g}, not {value:g}")
     return float(value)
 
 
 def limit(name: str, value: Any) -> float:
-    """A positive number, or infinity for no limit."""
+    """Check a limit: a positive number, or infinity for none."""
     return math.inf if isinstance(value, Real) and value == math.inf else positive(name, value)
 
 
@@ -71,7 +73,7 @@ def known_options(given: Iterable[str], known: Collection[str]) -> None:
 
 
 def naming_typos(function: Function) -> Function:
-    """Let a function refuse a keyword that it does not have with the one that was likely meant."""
+    """Decorate a function to refuse an unknown keyword, and suggest the one likely meant."""
     known = inspect.signature(function).parameters.keys() - {"self"}
 
     @functools.wraps(function)
@@ -83,7 +85,7 @@ def naming_typos(function: Function) -> Function:
 
 
 def sequence(name: str, values: Any) -> list:
-    """The items of a list, a tuple, an array or the like, of which there must be some."""
+    """The items of an iterable as a list. Refuses a string, a single value or no items."""
     try:
         items = [] if isinstance(values, str) else list(values)
     except TypeError:

@@ -14,7 +14,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 
 def determinant_fault(minus_one: bool) -> str:
-    """What is wrong with unitary links whose determinants are -1, or else just not 1."""
+    """The reason to give for refusing unitary links with det U = -1, or with another det U ≠ 1."""
     if not minus_one:
         return "the determinant is not 1"
     return (
@@ -74,7 +74,7 @@ def plaquette(U: np.ndarray) -> float:
 
 
 def random_links(dims: Sequence[int], seed: int, spread: float = 1.0) -> np.ndarray:
-    """exp(i spread H) for Gaussian traceless Hermitian H."""
+    """Random SU(3) links exp(i spread H), for Gaussian traceless Hermitian H."""
     H = np.random.default_rng(seed).normal(size=(4, *dims, 3, 3, 2)).view(complex)[..., 0]
     values, vectors = np.linalg.eigh((H + H.conj().swapaxes(5, 6)) / 2)
     phases = np.exp(1j * spread * (values - values.mean(axis=-1, keepdims=True)))

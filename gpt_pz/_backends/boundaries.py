@@ -11,10 +11,11 @@ from .. import _checks as checks
 from .._errors import InputError, warn
 
 _SHORTEST_OPEN_EXTENT = 4
+"""The slices 0 and T - 1 have no quarks, and cF's slices 1 and T - 2 must be distinct."""
 
 
 def checked_phases(given: Any) -> list[complex]:
-    """Four numbers, with a warning for any that is neither a phase nor an open boundary."""
+    """The four boundary phases. Warns of a modulus other than 1, except 0 in time (open)."""
     phases = checks.sequence("boundary_phases", given)
     if len(phases) != 4:
         raise InputError(f"boundary_phases needs one phase for each of x, y, z, t: {phases}")
@@ -31,7 +32,7 @@ def checked_phases(given: Any) -> list[complex]:
 
 
 def usual_phases(links_are_open: bool) -> list[complex]:
-    """Antiperiodic in time, or open if the last time links are zero."""
+    """The default boundary phases: antiperiodic in time, or open if the last time links are 0."""
     return [1, 1, 1, 0 if links_are_open else -1]
 
 

@@ -33,7 +33,10 @@ def as_operator(matrix: Any) -> Operator:
 
 
 def as_operators(matrices: list[Any]) -> list[Operator]:
-    """Operators that can share noise. Beside a general matrix, a Wilson operator is one too."""
+    """Wrap the matrices as operators of one kind and shape, so that they can share noise.
+
+    A Wilson operator that comes with a general matrix is treated as a general matrix too.
+    """
     operators = [as_operator(matrix) for matrix in matrices]
     if len({type(operator) for operator in operators}) > 1 == len(set(map(_is_gpt, matrices))):
         operators = [_general(matrix) for matrix in matrices]
@@ -46,7 +49,7 @@ def as_operators(matrices: list[Any]) -> list[Operator]:
 
 
 def as_matrix(matrix: Any) -> Matrix:
-    """The matrix itself, with no regard for its structure."""
+    """Wrap the user's operator as a `Matrix` that only multiplies, ignoring any structure."""
     if isinstance(matrix, Matrix):
         return matrix
     if _is_gpt(matrix):

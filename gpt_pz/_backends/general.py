@@ -10,7 +10,10 @@ from .protocol import SLOTS, Costs, Field, Fields, Hopping, Matrix, Precision
 
 
 def typical_size(matrix: Matrix) -> float:
-    """|M v| / |v| for a fixed irregular v, as a power of two, even where |M v|² would overflow."""
+    """The scale of M: |M v| / |v| for a fixed irregular v, rounded to a power of two.
+
+    The image is rescaled where |M v|² would overflow or underflow.
+    """
     fields = matrix.fields
     vector, image, scaled = (fields.new(1) for _ in range(3))
 

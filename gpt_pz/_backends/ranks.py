@@ -21,11 +21,11 @@ class Ranks:
     count: int = 1
 
     def _broadcast(self, sender: int, data: bytes) -> bytes:
-        """The bytes that the rank `sender` passed."""
+        """Send `data` from the rank `sender`, and return it on every rank."""
         return data
 
     def _exchange(self, senders: Iterable[int], step: Callable[[], Any]) -> list:
-        """What `step` gives on each of these ranks. Any refusal among them is raised on all."""
+        """Run `step` on the `senders`, and give all ranks the results or raise any refusal."""
         senders, outcome = list(senders), None
         if self.index in senders:
             try:
@@ -40,7 +40,7 @@ class Ranks:
         return outcomes
 
     def any(self, flag: bool) -> bool:
-        """Whether it is true on any rank."""
+        """Whether `flag` is true on any rank."""
         return any(self.on_each(lambda: flag, bool)[1])
 
     def on_root(self, step: Callable[[], T]) -> T:

@@ -14,7 +14,7 @@ from .._errors import FileError
 class Checksum:
     expected: tuple[int, ...]
     share: Callable[[np.ndarray, np.ndarray], tuple[int, ...]]
-    """From rows of bytes and their record numbers."""
+    """A function from a block's records (rows of bytes) and their numbers to its checksum words."""
     combine: Callable[[int, int], int] = operator.xor
 
     def verify(self, shares: Sequence[tuple[int, ...]]) -> None:

@@ -17,7 +17,7 @@ Path = str | os.PathLike
 
 @contextmanager
 def refusing() -> Iterator[None]:
-    """Turn the failures of the system into refusals."""
+    """Turn an `OSError` or a `MemoryError` while reading into a `FileError`."""
     try:
         yield
     except OSError as error:
@@ -28,7 +28,7 @@ def refusing() -> Iterator[None]:
 
 @contextmanager
 def naming(path: Path, system: bool = True) -> Iterator[None]:
-    """Put the name of the file before any refusal, which with `system` includes its failures."""
+    """Put the path before the message of any refusal. With `system`, also apply `refusing`."""
     try:
         with refusing() if system else nullcontext():
             yield
@@ -37,12 +37,12 @@ def naming(path: Path, system: bool = True) -> Iterator[None]:
 
 
 def is_gpt_directory(path: Path) -> bool:
-    """Whether this is what `g.save` writes by default."""
+    """Whether the path is a directory in GPT's own format, which `g.save` writes by default."""
     return all(os.path.isfile(os.path.join(path, name)) for name in ("index", "index.crc32"))
 
 
 def open_file(path: Path) -> BinaryIO:
-    """Unbuffered, so that only the bytes asked for are read."""
+    """Open a regular, non-empty file, unbuffered so that only the bytes asked for are read."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError("this is not the name of a file")
     try:

@@ -39,7 +39,7 @@ class Info:
 
     @classmethod
     def of(cls, header: Header, plaquette: float) -> "Info":
-        """For a file that has been verified."""
+        """The `Info` of a file with this header, whose checksum must have been verified."""
         verdict = "ok" if header.checksum else "none in file"
         boundaries = "open" if header.is_open else "periodic"
         return cls(header.format, header.dims, header.precision, plaquette, verdict, boundaries)
@@ -64,7 +64,10 @@ def _unknown(start: bytes) -> FileError:
 
 
 def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
-    """Those that agree with the file's length and with `dims`. The likeliest comes first."""
+    """The headers that fit the file's length and `dims`, the likeliest first.
+
+    There can be two, since openQCD's and DDalphaAMG's files begin alike.
+    """
     given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
         start = file.read(2**12)
@@ -87,7 +90,7 @@ def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
 
 
 def first_verified(headers: Sequence[Header], read: Callable[[Header], T]) -> T:
-    """What `read` gives for the first header that it does not refuse, or else its first refusal."""
+    """`read(header)` for the first header that is not refused. Else raises the first refusal."""
     refusals = []
     for header in headers:
         try:
@@ -112,9 +115,9 @@ def link_trace(U: np.ndarray) -> float:
 
 
 def verify_claims(path: Path, header: Header, plaquette: float, link_trace: float) -> list[str]:
-    """Allow for the digits that were printed, and for the writer's arithmetic.
+    """Refuse a file whose stated plaquette or link trace is off by more than its rounding.
 
-    Gives the warnings for claims that are only stale, since the checksum vouches for the links.
+    A wrong value that is only a comment, in a file with a checksum, is returned as a warning.
     """
     measured, stale = {"plaquette": plaquette, "link trace": link_trace}, []
     for name, stated in header.claims.items():

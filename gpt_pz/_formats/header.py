@@ -18,11 +18,11 @@ Block = Sequence[range]
 
 
 _OTHER_GROUPS = {16: 2} | {size * n * n: n for n in (2, 4, 5) for size in (8, 16)}
-"""N by the bytes of one link of SU(N). For SU(2), one row is enough."""
+"""The N of SU(N), by the bytes of one stored link. For SU(2), one row is enough."""
 
 
 def x_fastest(dims: Dims, block: Block) -> np.ndarray:
-    """The number of each site of the block in the usual order of files."""
+    """The position in the file of each site of the block, if x runs fastest and t slowest."""
     return np.ravel_multi_index(np.ix_(*block), dims, order="F")
 
 
@@ -33,23 +33,23 @@ class Header:
     offset: int
     """The byte at which the links start."""
     dtype: np.dtype
-    """A stored complex number."""
+    """The type of a stored complex number, with its byte order."""
     rows: int = 3
     locate: Callable[[Dims, Block], np.ndarray] = x_fastest
-    """The numbers of the block's records, which laid end to end are [x, y, z, t, mu, a, b]."""
+    """A function that gives a block's record numbers, in the order [x, y, z, t, mu, a, b]."""
     records_per_site: int = 1
     checksum: Checksum | None = None
     claims: dict[str, Decimal] = field(default_factory=dict)
     """The "plaquette" and the "link trace", where stated, with the digits that were printed."""
     states_dims: bool = True
     claims_are_comments: bool = False
-    """Whether they may be stale in a file whose checksum is right."""
+    """Whether the `claims` may be stale in a file whose checksum is right."""
     swapped: bool = False
     """Whether the imaginary part of each number comes first."""
     is_open: bool = False
     """Whether the last links in time are 0."""
     explain: Callable[[float], str] = lambda excess: ""
-    """What it means if the stated plaquette exceeds that of the links by this much, if known."""
+    """A function from stated minus measured plaquette to the likely cause in words, or to ""."""
 
     @property
     def precision(self) -> int:
@@ -103,7 +103,7 @@ def parse_dims(words: Sequence[str | int | None]) -> Dims:
 
 
 def required(dims: Dims | None) -> Dims:
-    """The user's dims, for a file that has none."""
+    """The user's dims, for a file that states none. Refuses the file if none were given."""
     if dims is None:
         raise FileError("the file does not state its dims; give them with --dims or dims=")
     return dims
@@ -129,7 +129,7 @@ def parse_word(text: str) -> int:
 def fitting(
     size: int, dims: Dims, bits: Sequence[int], rows: Sequence[int]
 ) -> tuple[np.dtype, int]:
-    """The big-endian type and the rows that give this size, or else the first choices."""
+    """The big-endian type and rows per link that fill `size` bytes, or else the first on offer."""
     choices = [(np.dtype(f">c{b // 4}"), r) for b in bits for r in rows]
     exact = (c for c in choices if 12 * c[0].itemsize * c[1] * math.prod(dims) == size)
     return next(exact, choices[0])

@@ -68,7 +68,7 @@ def _records(file: BinaryIO) -> Iterator[tuple[str, int, int]]:
 
 
 def _element(xml: str, name: str) -> str:
-    """The text of an element. Too many writers' XML is malformed for a parser to be of use."""
+    """The text of an XML element, by a regular expression since many writers' XML is malformed."""
     found = re.search(rf"<\s*(?:\w+:)?{name}(?:\s[^<>]*)?>([^<\0]*)", xml)
     return found[1].strip() if found else ""
 

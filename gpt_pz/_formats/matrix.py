@@ -11,12 +11,14 @@ from .files import Path, naming, open_file
 
 _ZIP = b"PK\x03\x04"
 _START = 2**16
+"""The bytes read to tell the format. A Matrix Market banner after longer comments is missed."""
 _SMALL = 10**5
-"""A matrix with more rows than this must have entries for them, before memory is spent on each."""
+"""A sparse matrix with more rows than this is refused if it has over ten rows for each entry.
+Its size is then likely wrong, and converting it to CSR would spend memory on every row."""
 
 
 def is_matrix_file(path: Path) -> bool:
-    """Whether the content is of a kind for `load_matrix`. A file that cannot be read is refused."""
+    """Whether the file looks like one for `load_matrix`. A file that cannot be read is refused."""
     with naming(path), open_file(path) as file:
         start = file.read(_START)
         if npy.recognises(start):
@@ -52,7 +54,7 @@ def _read(file: BinaryIO) -> Any:
 
 
 def load_matrix(path: Path) -> np.ndarray | sparse.csr_array:
-    """A square matrix of finite numbers, sparse if it was stored so. Nothing is unpickled."""
+    """Read a square matrix of finite numbers, sparse if it was stored so. Nothing is unpickled."""
     with naming(path), open_file(path) as file:
         try:
             matrix = _read(file)

@@ -45,7 +45,7 @@ def recognises(start: bytes) -> bool:
 def _check_entries(
     lines: list[str], numbers: list[int], size: int, coordinate: bool, symmetry: str
 ) -> None:
-    """Refuse an entry that is out of place, by the number of its line."""
+    """Refuse, by line number, an entry that is out of range, repeated or against the symmetry."""
 
     def refuse(wrong: Any, cause: str) -> None:
         if len(found := np.flatnonzero(wrong)):
@@ -76,7 +76,7 @@ def _check_entries(
 
 
 def _checked(text: str) -> str:
-    """The same matrix, spelt in the one way that every version of SciPy reads."""
+    """Check Matrix Market text line by line, and respell it so that every SciPy can read it."""
     numbered = enumerate((" ".join(line.split()) for line in re.split(r"\r\n?|\n", text)), 1)
     banner = next(line for _, line in numbered if _BANNER_START.match(line))
     if not (kind := _BANNER.fullmatch(banner)):

@@ -30,7 +30,7 @@ def recognises(start: bytes) -> bool:
 
 
 def encode(U: np.ndarray) -> bytes:
-    """The file for links U[mu, x, y, z, t, a, b], with all three rows in 64 bits."""
+    """The bytes of a NERSC file for links U[mu, x, y, z, t, a, b], with three rows in 64 bits."""
     data = U.transpose(4, 3, 2, 1, 0, 5, 6).astype(">c16").tobytes()
     keys = {
         "HDR_VERSION": "1.0",

@@ -18,7 +18,7 @@ def recognises(start: bytes) -> bool:
 
 
 def describe(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether it is in Fortran order, and the type. The file is left at the data."""
+    """The array's shape, whether it is in Fortran order, and its dtype. Seeks to the data."""
     npy = np.lib.format
     file.seek(0)
     try:
@@ -37,7 +37,7 @@ def describe(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _locate(dims: Dims, block: Block, fortran: bool) -> np.ndarray:
-    """A record is a link, or in Fortran order one entry of it."""
+    """The block's record numbers. A record is a link, or in Fortran order one entry of a link."""
     entries = (3, 3) if fortran else ()
     indices = np.ix_(range(4), *block, *map(range, entries))
     numbers = np.ravel_multi_index(indices, (4, *dims, *entries), order="F" if fortran else "C")

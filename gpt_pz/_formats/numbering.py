@@ -25,7 +25,7 @@ class Label(NamedTuple):
 
 
 def checked_pattern(pattern: str) -> str:
-    """A regular expression whose one group is to find a configuration's number."""
+    """Check that the pattern is a regular expression with one group, for the number to find."""
     try:
         groups = re.compile(pattern).groups
     except re.error as error:
@@ -48,7 +48,10 @@ def _integers(path: str, start: int, stop: int) -> list[_Span]:
 
 
 def _most_varied(paths: Sequence[str], integers: Sequence[list[_Span]]) -> Sequence[_Span] | None:
-    """Of the k-th integers of the paths, for each k, the first that have the most values."""
+    """The span in each path of the integer that takes the most values, or None if none varies.
+
+    The k-th spans of all paths are compared with each other. The lowest k wins a tie.
+    """
     best, most = None, 1
     for spans in zip(*integers, strict=False):
         values = {int(path[a:b]) for path, (a, b) in zip(paths, spans, strict=True)}
@@ -108,7 +111,7 @@ def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Labe
 
 
 def labels_if_any(names: Collection[Any], pattern: str | None = None) -> dict[Any, Label]:
-    """`labels`, or none if a name has no number."""
+    """The `labels` of the names, or an empty dict if any name has no number."""
     try:
         return labels(names, pattern)
     except InputError:
@@ -131,7 +134,7 @@ def other_replicas(names: Collection[Any]) -> list[str]:
 
 
 def is_guess(names: Iterable[Any]) -> bool:
-    """Whether `labels` has one name alone, with several integers that could be its number."""
+    """Whether `labels` must guess: there is one name only, and any of several integers could do."""
     first, *others = _normal(names)
     several = len(_INTEGER.findall(os.path.basename(first))) > 1
     return several and not others and not _OPENQCD.search(first)

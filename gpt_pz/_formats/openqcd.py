@@ -15,14 +15,14 @@ _START = struct.Struct("<4id")  # the extents t, x, y, z, and the mean trace of 
 
 
 def recognises(start: bytes) -> bool:
-    """The format has no magic number, but few files begin with four small even integers."""
+    """Whether a file begins with four small even extents, since the format has no magic number."""
     if len(start) < _START.size:
         return False
     return all(0 < extent <= 4096 and extent % 2 == 0 for extent in _START.unpack_from(start)[:4])
 
 
 def _locate(dims: Dims, block: Block) -> np.ndarray:
-    """The link that leaves an even site is stored as the backward link of the site it reaches."""
+    """The block's record numbers. A link from an even site is stored at the odd site ahead."""
     sites = np.ix_(*block)
     even = 1 - sum(sites) % 2
     numbers = []
@@ -34,7 +34,7 @@ def _locate(dims: Dims, block: Block) -> np.ndarray:
 
 
 def encode(U: np.ndarray) -> bytes:
-    """The file for links U[mu, x, y, z, t, a, b]."""
+    """The bytes of an openQCD file for links U[mu, x, y, z, t, a, b]."""
     x, y, z, t = dims = U.shape[1:5]
     records = np.empty((U.size // 9, 3, 3), "<c16")
     records[_locate(dims, [range(extent) for extent in dims])] = np.moveaxis(U, 0, 4)
@@ -42,9 +42,10 @@ def encode(U: np.ndarray) -> bytes:
 
 
 def _explain(fixed_start: bool, slices: int, excess: float) -> str:
-    """With Schrödinger-functional boundaries, the header counts a slice that the file lacks.
+    """Words that blame a wrong plaquette on Schrödinger-functional boundaries, or "" if unlikely.
 
-    Its spatial plaquettes add 1 / 2T to the mean, and those that lead to it up to as much again.
+    With those, the header counts a slice that the file lacks. Its spatial plaquettes add 1 / 2T
+    to the mean, and those that lead to it up to as much again.
     """
     if fixed_start:
         kind = "has Schrödinger-functional boundaries"

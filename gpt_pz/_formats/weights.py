@@ -8,12 +8,13 @@ from typing import BinaryIO
 import numpy as np
 
 LARGEST_MS1_NUMBER = 2**31 - 1
+"""An ms1.dat stores each configuration number as a signed 32-bit integer."""
 _RWMS_LINE = re.compile(rb"\d+( -?\d\.\d{16}e[-+]\d+)+\n")
 _ARRAY = struct.Struct("<4i2d")
 
 
 def rwms(numbers: Sequence[int], weights: np.ndarray) -> bytes:
-    """A line of text for each configuration, from weights[configuration, target]."""
+    """An rwms text file: a line for each configuration, with its number and its row of weights."""
     rows = ([str(numbers[i]), *(f"{w:.16e}" for w in weights[i])] for i in np.argsort(numbers))
     return "".join(" ".join(row) + "\n" for row in rows).encode()
 

@@ -15,7 +15,7 @@ Content = bytes | Callable[[BinaryIO], object]
 
 @contextmanager
 def writing(path: str) -> Iterator[None]:
-    """Turn a failure of the system into a refusal that names the file."""
+    """Turn an `OSError` while writing into a `FileError` that names the file."""
     try:
         yield
     except OSError as error:
@@ -35,7 +35,7 @@ def is_stream(path: str) -> bool:
 
 
 def _in_place(path: str) -> bool:
-    """Whether no new file can take its place: it is a stream, or its folder is read-only."""
+    """Whether the path must be written in place: it is a stream, or its folder is read-only."""
     return is_stream(path) or not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)
 
 

@@ -9,7 +9,7 @@ from .._errors import InputError, LimitError, SpectrumError
 
 
 def _memory() -> int:
-    """The bytes of this machine, or a modest guess where it does not tell."""
+    """The physical memory of this machine in bytes, or 8 GiB where the system does not tell."""
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 2**33
 
 

@@ -6,7 +6,7 @@ from .._errors import InputError
 
 
 def pade_log(order: int, z0: complex) -> tuple[complex, np.ndarray, np.ndarray]:
-    """b0, b and c of log z ≈ b0 + Σ_k b_k / (z + c_k), Eq. (5), with |c_k| ascending.
+    """The Padé coefficients of log z ≈ b0 + Σ_k b_k / (z + c_k), Eq. (5), with |c_k| ascending.
 
     Gauss-Legendre quadrature of log z = ∫ (z - 1) / (1 + t (z - 1)) dt over [0, 1] is the
     [K, K] approximant at 1. Its b_k are negative: Table 1 prints them without the sign.

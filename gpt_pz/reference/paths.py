@@ -10,7 +10,9 @@ import numpy as np
 from .._errors import InputError
 
 STEPS = (1, 2, 3, 4, -1, -2, -3, -4)
+"""The eight steps from a site to its neighbours."""
 ANTIPERIODIC = (1, 1, 1, -1)
+"""The usual boundary phases of quarks in x, y, z and t."""
 
 
 def dagger(matrices: np.ndarray) -> np.ndarray:
@@ -34,7 +36,7 @@ def transport(U: np.ndarray, path: Sequence[int]) -> np.ndarray:
 
 
 def with_phases(U: np.ndarray, boundary_phases: Sequence[complex]) -> np.ndarray:
-    """A copy in which the last link of each direction carries its boundary phase."""
+    """A copy of the links in which the last of each direction carries its boundary phase."""
     U = np.array(U, dtype=complex)
     if U.ndim != 7 or U.shape[0] != 4 or U.shape[5:] != (3, 3):
         raise InputError(f"the links must have the shape (4, x, y, z, t, 3, 3), not {U.shape}")

@@ -30,7 +30,7 @@ def _term(spin: np.ndarray, colour: np.ndarray, step: int = 0) -> sparse.csr_arr
 
 
 def _with_quarks(matrix: sparse.csr_array, U: np.ndarray, is_open: bool) -> sparse.csr_array:
-    """With open boundaries, only the rows and columns of the time slices 1 to T - 2."""
+    """Restrict a matrix to the time slices 1 to T - 2 if the boundaries are open."""
     if not is_open:
         return matrix
     rows = np.arange(matrix.shape[0]).reshape(*np.shape(U)[1:5], 12)[:, :, :, 1:-1].ravel()
@@ -50,7 +50,7 @@ def hopping_matrix(
 
 
 def _field_strength(U: np.ndarray, a: int, b: int) -> np.ndarray:
-    """The anti-Hermitian part of the mean of the four plaquettes that touch x."""
+    """F_ab(x): the anti-Hermitian part of the mean of the four ab-plaquettes that touch x."""
     corners = [(a, b), (b, -a), (-a, -b), (-b, a)]
     leaves = np.mean([transport(U, (p, q, -p, -q)) for p, q in corners], axis=0)
     return (leaves - dagger(leaves)) / 2

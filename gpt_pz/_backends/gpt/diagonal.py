@@ -9,17 +9,17 @@ from .fields import Fermions, g, memory, on_boundary
 from .hopping import Traits
 
 _ROUNDOFFS, _OF_THE_SUM = 30, 1e-9
-"""The mean diagonal may be off by this many roundoffs of its entries, where Grid leaves under one.
-It may also be off by this fraction, which bounds the rounding in a sum over 10⁷ sites of a rank."""
+"""The slack of `require_mass`, relative to the diagonal's entries: so many roundoffs, where Grid
+leaves under one, plus a fraction that bounds the rounding in a sum over 10⁷ sites of a rank."""
 
 
 def anisotropy(params: dict) -> float:
-    """The factor on the hops in space, for an operator with these parameters."""
+    """The factor on the spatial hops: nu / xi_0 for an anisotropic operator, and else 1."""
     return params["nu"] / params["xi_0"] if params.get("isAnisotropic") else 1.0
 
 
 def mass_term(params: dict, mass: float) -> float:
-    """The multiple of 1 on the diagonal of an operator with these parameters, at this mass."""
+    """The multiple of 1 on the operator's diagonal: mass + 1 + 3 nu / xi_0, or mass + 4."""
     return mass + 1 + 3 * anisotropy(params)
 
 

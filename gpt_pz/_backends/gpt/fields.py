@@ -52,12 +52,12 @@ def layout(grid: Any, checkerboard: Any) -> np.ndarray:
 
 
 def lanes(grid: Any, precision: Any) -> int:
-    """The sites in one SIMD vector of this build, in one of GPT's precisions. Any grid shows it."""
+    """The number of sites in a SIMD vector of this build of Grid, in one of GPT's precisions."""
     return layout(grid, g.none).shape[1] * grid.precision.nbytes // precision.nbytes
 
 
 def site_field(grid: Any, function: Callable[[tuple], np.ndarray]) -> Any:
-    """The complex field with the values of `function` at the coordinates."""
+    """A complex lattice with the value function((x, y, z, t)) at each site."""
     values = function(np.unravel_index(layout(grid, g.none).ravel(), grid.fdimensions))
     field = g.complex(grid)
     memory(field)[:] = values
@@ -65,7 +65,7 @@ def site_field(grid: Any, function: Callable[[tuple], np.ndarray]) -> Any:
 
 
 class LatticeFields(Fields):
-    """Lattices of any type."""
+    """The vector space of GPT lattices with one grid, tensor type and checkerboard."""
 
     def __init__(self, grid: Any, otype: Any, checkerboard: Any) -> None:
         self.grid, self.otype, self.checkerboard = grid, otype, checkerboard
@@ -115,7 +115,10 @@ class LatticeFields(Fields):
         return super().summed_dots(pairs)
 
     def _fused(self, pairs: Sequence[tuple[Any, Any]]) -> np.ndarray:
-        """By the kernel that is twice as fast and gives a† a for free, but sums over all ranks."""
+        """a† b for each pair, summed over all ranks by GPT's `inner_product_norm2`.
+
+        That kernel is twice as fast as the rank's own inner product, and gives a† a for free.
+        """
         sums: dict[tuple[int, int], complex] = {}
         for left, right in pairs:
             if (id(left), id(right)) not in sums:
@@ -156,7 +159,7 @@ class Fermions(LatticeFields):
         return np.nonzero(on_boundary(self.grid, self.sites))
 
     def confine(self, field: Any) -> None:
-        """Make any fermion field of this grid a vector of the space."""
+        """Set a field to 0 on the first and the last time slice, if the boundaries are open."""
         if self._open:
             outer, lane = self._boundary
             self.read(field)[outer, :, lane] = 0

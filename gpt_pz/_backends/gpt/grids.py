@@ -27,7 +27,7 @@ class _SubGrid(g.grid):
     """
 
     def __init__(self, parent: Any, dims: Sequence[int], precision: Any, adopt: bool) -> None:
-        """With `adopt` it is the parent itself to Grid, in the parent's precision."""
+        """With `adopt`, reuse the parent's Grid object when the precision is the parent's."""
         self._adopt, same = adopt, adopt and precision is parent.precision
         obj = parent.obj if same else None
         super().__init__(list(dims), precision, parent.cb, obj, list(parent.mpi), parent)
@@ -39,7 +39,7 @@ class _SubGrid(g.grid):
 
 
 def double_grid(grid: Any) -> Any:
-    """The same grid in double precision, such that no later grid needs any ranks but its own."""
+    """`grid` in double precision. Grids derived from the result need only its own ranks."""
     if grid.parent is not None and not isinstance(grid, _SubGrid):
         return _SubGrid(grid, grid.fdimensions, g.double, adopt=True)
     return grid.converted(g.double)
@@ -53,7 +53,7 @@ def in_double(field: Any) -> Any:
 
 
 def _multiples(precision: Any, known: Any) -> list[int]:
-    """What each rank's extents must be multiples of. `known` is any grid, to show the SIMD width.
+    """The numbers that must divide a rank's extents. `known` is any grid, for the SIMD width.
 
     The checkerboard takes a 2 from each. The lanes take 2 after 2 from t, z, y, x, t and so on.
     """
@@ -74,7 +74,7 @@ def fits_in_single(grid: Any) -> bool:
 
 @cache
 def _job_grid(mpi: tuple[int, ...]) -> Any:
-    """A small grid on all ranks."""
+    """A small grid over all ranks of the job, to split the job or to find the SIMD width."""
     return g.grid([_BLOCK * parts for parts in mpi], g.double, mpi=list(mpi))
 
 
@@ -83,7 +83,7 @@ def _dotted(mpi: Sequence[int]) -> str:
 
 
 def _job_layout() -> list[int] | None:
-    """That of `--mpi`, if it is given."""
+    """The number of ranks in each direction that `--mpi` asks for, or None without it."""
     if g.default.get_all("--mpi", None)[0] is None:
         return None
     try:
@@ -98,7 +98,7 @@ def _job_layout() -> list[int] | None:
 
 
 def split_job(mpi_split: Sequence[int]) -> GridRanks:
-    """This rank's part of the job, if that is divided into sub-grids of this layout."""
+    """Divide the job into sub-grids with the layout `mpi_split`, and return this rank's."""
     parts, rest = divmod(g.ranks(), math.prod(mpi_split))
     mpi = _job_layout() or [parts * mpi_split[0], *mpi_split[1:]]
     if rest or np.mod(mpi, mpi_split).any():
@@ -109,7 +109,7 @@ def split_job(mpi_split: Sequence[int]) -> GridRanks:
 
 
 def _advice(dims: Sequence[int], multiples: Sequence[int], flag: str, ranks: int) -> str:
-    """The layout with the least surface, on as many of the ranks as can be used."""
+    """Advice for a refusal: the layout that uses the most ranks, with the least surface."""
     splits = [[n for n in range(1, extent + 1) if extent % n == 0] for extent in dims]
     usable = [m for m in product(*splits) if math.prod(m) <= ranks and _fits(dims, m, multiples)]
     if not usable:
@@ -121,7 +121,10 @@ def _advice(dims: Sequence[int], multiples: Sequence[int], flag: str, ranks: int
 
 
 def make_grid(dims: Sequence[int], precision: Any, ranks: Ranks) -> Any:
-    """A grid on the whole job or on a part from `split_job`. Grid would abort on a wrong one."""
+    """Make a grid on the whole job, or on a part from `split_job`.
+
+    A layout that does not fit the lattice is refused here, since Grid would abort on it.
+    """
     dims, part = checked_dims(dims), ranks.grid if isinstance(ranks, GridRanks) else None
     multiples = _multiples(precision, part or _job_grid((g.ranks(), 1, 1, 1)))
     flag = "--mpi_split" if part else "--mpi"

@@ -28,7 +28,7 @@ class _Stencil:
 
 
 class Halo:
-    """Make it with `halo`. Without any margin, the padded fields are plain copies."""
+    """This rank's block of a lattice, padded by a margin that may be empty. `halo` caches these."""
 
     def __init__(self, grid: Any, behind: list[int], ahead: list[int]) -> None:
         self._domain = g.domain.local(grid, behind, ahead) if any(behind + ahead) else None
@@ -62,7 +62,7 @@ class Halo:
 
 
 def margins(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> tuple[Any, Any]:
-    """Those for a stencil that reaches so many sites behind and ahead, in each direction.
+    """The widths of the rear and front margins for a stencil that reaches `behind` and `ahead`.
 
     `g.stencil` would pad every direction, which on a small lattice is most of the work. Here a
     direction is padded only until the block holds the whole lattice, and is periodic by itself.
@@ -73,7 +73,7 @@ def margins(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> tuple[Any
 
 
 def halo(grid: Any, behind: Sequence[int], ahead: Sequence[int]) -> Halo:
-    """The halo with these `margins`."""
+    """The cached `Halo` for a stencil that reaches so many sites `behind` and `ahead`."""
     rear, front = margins(grid, behind, ahead)
     key = grid.obj, *rear, *front  # GPT never frees a grid
     if key not in _halos:

@@ -16,13 +16,13 @@ from .links import LatticeLinks
 from .matrix import BlackBox, inverse_of
 
 _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
-"""One vector for each grid, however many operators there are on it."""
+"""The scratch vector of each grid, which all operators on that grid share."""
 _TURN = 100
-"""About the hops in which Grid imports the links again, and inverts the clover term."""
+"""The rough cost, in hops, of waking an operator: Grid imports the links and inverts Mooee."""
 
 
 class Traits(NamedTuple):
-    """What a hopping term takes over from the user's operator."""
+    """Whether the user's operator is daggered, has a real determinant, and has open boundaries."""
 
     dagger: bool
     real: bool
@@ -35,7 +35,7 @@ def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> Fermions:
 
 
 class _HoppingMatrix(Matrix):
-    """The `factors` of a GPT operator, applied in turn."""
+    """A product of parts of a GPT operator, such as Meooe and Mooee⁻¹. `factors[0]` acts first."""
 
     def __init__(
         self, kernel: Kernel, form: Form, factors: list, dagger: bool, is_open: bool
@@ -106,7 +106,7 @@ class DividedHopping(_LatticeHopping):
 
 
 class _Complement(_HoppingMatrix):
-    """d_e - H_eo d_o⁻¹ H_oe, for a Hermitian d."""
+    """The Schur complement d_e - H_eo d_o⁻¹ H_oe, for a Hermitian site-diagonal part d."""
 
     def __init__(self, kernel: Kernel, is_open: bool) -> None:
         operator = kernel()
@@ -121,7 +121,7 @@ class _Complement(_HoppingMatrix):
 
 
 class WholeOperator(_LatticeHopping):
-    """One of GPT's operators in the place of A, or in the even-odd form its Schur complement."""
+    """A GPT Dirac operator, or its even-odd Schur complement, as the matrix A of a `Hopping`."""
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         operator = (kernel := self._build(precision))()
@@ -154,7 +154,7 @@ class _Blocks(Blocks):
 
 
 class LatticeBlockHopping(DividedHopping, BlockHopping):
-    """The even-odd form of one of GPT's operators."""
+    """A = d_e⁻¹ H_eo d_o⁻¹ H_oe of a GPT operator with diagonal d and hopping term H."""
 
     def __init__(
         self, grid: Any, build: Callable[[Precision], Kernel], traits: Traits, lend: Callable
@@ -194,7 +194,7 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
 
 
 class PlainHopping(_LatticeHopping):
-    """D on double-precision links that have the boundary phases and the anisotropy in them."""
+    """The hopping term D, on double-precision links that include the phases and the anisotropy."""
 
     links: LatticeLinks
 

@@ -13,7 +13,7 @@ from ..protocol import HELD, Precision
 from .fields import PRECISIONS, g
 
 Kernel = Callable[[], Any]
-"""It gives one of GPT's operators, always the same, ready to be applied."""
+"""A function that returns one fixed GPT operator, after waking it if it was suspended."""
 
 
 def _release(operators: dict[Any, Any]) -> None:
@@ -31,7 +31,7 @@ class Kernels:
         factor: float = 1,
         check: Callable[[Any, float], None] = lambda operator, mass: None,
     ) -> None:
-        """The operators of this name on `factor` times the links, which are in double precision.
+        """Prepare to make `g.qcd.fermion.<name>` on `factor` times the double-precision links.
 
         `check` is given each operator, with its mass, whenever that has been made or woken.
         """
@@ -43,7 +43,7 @@ class Kernels:
         finalize(self, _release, self._operators).atexit = False
 
     def new(self, mass: float, precision: Precision) -> Any:
-        """An operator that is the caller's own."""
+        """Make a new GPT operator for the caller to keep. This class never suspends it."""
         if precision not in self._links:
             scaled = (g(self._factor * link) for link in self._source)
             self._links[precision] = [g.convert(link, PRECISIONS[precision]) for link in scaled]
@@ -52,7 +52,10 @@ class Kernels:
         return operator
 
     def ready(self, mass: float, precision: Precision, held: int = HELD) -> Any:
-        """The operator at this mass. If it has to be woken, at most `held` are awake afterwards."""
+        """The shared GPT operator at this mass, made or woken if need be.
+
+        Others of its precision are then suspended first, so that at most `held` are awake.
+        """
         operator = self._operators.get((mass, precision))
         if operator is None or operator.interface.obj is None:
             awake = self._awake[precision]

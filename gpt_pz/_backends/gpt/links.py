@@ -13,7 +13,7 @@ from .fields import PRECISIONS, g, lanes, site_field
 from .halo import halo, margins
 
 _RMS_TOLERANCE = 2e-6
-"""Links that were once stored in single precision are well within this of SU(3)."""
+"""The largest RMS deviation from SU(3). It must admit links once stored in single precision."""
 
 
 def scaled_by_slice(link: Any, axis: int, factors: np.ndarray) -> Any:
@@ -31,14 +31,14 @@ def is_open(U: Sequence[Any]) -> bool:
 
 
 def _determinant(link: Any) -> Any:
-    """From the traces of three powers, since GPT's own works on the host."""
+    """det U = (t1³ - 3 t1 t2 + 2 t3) / 6 with tn = tr Uⁿ, since GPT's own det runs on the host."""
     square = g(link * link)
     t1, t2, t3 = g(g.trace(link)), g(g.trace(square)), g(g.trace(square * link))
     return g(g(g(t1 * t1) - 3 * t2) * t1 / 6 + t3 / 3)
 
 
 def check_links(U: Sequence[Any]) -> bool:
-    """Refuse anything but SU(3) links, of which the last in time may all be 0. Says if they are."""
+    """Refuse links outside SU(3), unless they are an open boundary's zeros. Returns `is_open`."""
     if len(U) != 4 or U[0].grid.nd != 4 or U[0].otype.shape != (3, 3):
         raise InputError("the links must be four SU(3) fields on a four-dimensional lattice")
     for mu, link in enumerate(U):

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 def reading(ranks: Ranks, step: Callable[[], T], report: Callable[[T], Any]) -> tuple[T, list[Any]]:
-    """`Ranks.on_each`, where a failure to read a file is a refusal too."""
+    """Run `step` by `Ranks.on_each`, so that a failure to read on one rank is raised on all."""
     return ranks.on_each(refusing()(step), report)
 
 
@@ -36,7 +36,7 @@ def _block(grid: Any) -> Block:
 
 
 def _lattices(grid: Any, U: np.ndarray, open_links: bool) -> list[Any]:
-    """From this rank's block of the links."""
+    """Check this rank's block U of the links, and copy it into four GPT lattices."""
     origin = [axis.start for axis in _block(grid)]
     open_end = open_links and _block(grid)[3].stop == grid.fdimensions[3]
     reading(
@@ -117,7 +117,7 @@ def _saved_by_gpt(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple
 
 
 def read(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple[list[Any], Info]:
-    """Four double-precision lattices, verified as by `load`. Each rank reads its own block."""
+    """Read and verify a gauge file as four double-precision lattices, each rank its own block."""
     if all(reading(ranks, lambda: is_gpt_directory(path), bool)[1]):
         with naming(path, system=False):
             return _saved_by_gpt(path, dims, ranks)

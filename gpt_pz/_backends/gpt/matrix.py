@@ -11,7 +11,7 @@ from .grids import double_grid
 
 
 def space_of(operator: Any) -> tuple[Any, Any, Any]:
-    """The grid, the type and the checkerboard of the vectors that it maps to their like."""
+    """The grid, type and checkerboard of an operator's vectors. It must be square."""
     left, right = operator.vector_space
     if right.grid is None or right.otype is None:
         raise InputError(
@@ -28,7 +28,7 @@ def space_of(operator: Any) -> tuple[Any, Any, Any]:
 
 
 class BlackBox(Matrix):
-    """Its fields are in double precision, whatever the operator's."""
+    """A `g.matrix_operator` as a `Matrix` on double-precision fields, even if it is in single."""
 
     def __init__(self, operator: Any, fields: Fields | None = None) -> None:
         if not isinstance(operator, g.matrix_operator):
@@ -67,7 +67,7 @@ class BlackBox(Matrix):
 
 
 def inverse_of(operator: Any, inverter: Any) -> Any:
-    """What the user's solver gives for an operator, on that operator's own vectors."""
+    """`inverter(operator)`, as a `g.matrix_operator` on the operator's own vector space."""
     inverse = inverter(operator)
     if not isinstance(inverse, g.matrix_operator):
         raise InputError(

@@ -16,7 +16,7 @@ _MASSES = ("mass_plus", "mass_minus")
 
 
 class _AnyPair(Pair):
-    """M1 = s (M2 + E), where the factor s is 1 unless the two differ much in size."""
+    """Any two operators, as M1 = s (M2 + E). The factor s is 1 unless they differ much in size."""
 
     def __init__(self, first: Any, second: Any, inverter: Any) -> None:
         self.inverted = BlackBox(second)
@@ -74,7 +74,10 @@ class _Walls(Pair):
         return self.fields.converted(g(self._operator.ExportPhysicalFermionSolution * solution))
 
     def holds(self) -> bool:
-        """Whether the two act so. They do not if one was updated, and they share their links."""
+        """Whether the two operators differ by the wall term E R alone, on one test vector.
+
+        They do not if they share their links and only one of them was updated.
+        """
         fields, vector = self.inverted.fields, self.inverted.fields.new(1)
         vector[:] = 1
         other, image = BlackBox(self._other, fields), self.inverted.image(vector)
@@ -101,7 +104,7 @@ def _differ_in_mass_only(first: Any, second: Any) -> bool:
 
 
 def pair(first: Any, second: Any, inverter: Any) -> Pair:
-    """The ratio of two operators on the same vectors, in as small a space as they differ in."""
+    """The `Pair` for det first / det second, in 4D for one Möbius operator at two masses."""
     if _differ_in_mass_only(first, second):
         # The determinants are real, so their adjoints have the same.
         one, other = (w.adj() if w.daggered else w for w in (first, second))

@@ -61,7 +61,7 @@ def end_job(status: int) -> NoReturn:
 
 @cache
 def end_job_on_failure() -> None:
-    """From now on an exception that nothing catches ends the job, and not only its rank."""
+    """Install a hook by which an uncaught exception on one rank ends the whole MPI job."""
     usual = sys.excepthook
 
     def hook(*failure: Any) -> None:

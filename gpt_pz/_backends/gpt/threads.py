@@ -14,5 +14,5 @@ def _pools() -> Any:
 
 
 def one_blas_thread() -> AbstractContextManager:
-    """OpenBLAS's threads spin after each call, which makes small hops several times slower."""
+    """Limit BLAS to one thread: idle OpenBLAS threads spin, and slow small hops severalfold."""
     return _pools().limit(limits=1)

@@ -33,8 +33,9 @@ _UNDERSTOOD = {
     "wilson_twisted_mass": {"mass", "boundary_phases", "mu"},
 }
 _NOT_PASSED_ON = ("kappa", "multi_rhs", "use_legacy")
-"""GPT derives the first two from other options. The legacy clover operator is the same matrix as
-the usual one, but keeps its old diagonal when GPT reuses it for another mass."""
+"""Options left out when we make our own operators. GPT derives the first two from the others.
+The legacy clover operator is the same matrix as the usual one, but keeps its old diagonal when GPT
+reuses it for another mass."""
 
 
 class _HermitianWilson(Matrix):
@@ -85,7 +86,7 @@ class LatticeWilson(MassiveOperator):
         return GaugeField.of(self.grid.fdimensions, self._traits.is_open, sums)
 
     def on(self, U: Sequence[Any]) -> "LatticeWilson":
-        """The same operator on a copy of other links."""
+        """An operator with this one's parameters, on a copy of the links U."""
         return LatticeWilson(self._name, U, self.params, self._dagger)
 
     def running(self) -> AbstractContextManager:
@@ -97,7 +98,7 @@ class LatticeWilson(MassiveOperator):
         return other
 
     def _kernels(self) -> Kernels:
-        """GPT's own operators, undaggered. They last as long as a run uses them."""
+        """The undaggered GPT operators on these links, shared for as long as a run holds them."""
         if (kernels := self._in_use()) is None:
             params = {key: value for key, value in self.params.items() if key not in _NOT_PASSED_ON}
             check = partial(require_mass, params=params, is_open=self._traits.is_open)
@@ -112,7 +113,7 @@ class LatticeWilson(MassiveOperator):
         return _HermitianWilson(kernel, 1 / (mass + 4), self._traits.is_open)
 
     def _compare(self, grid: Any, action: Callable[[Any], Any]) -> None:
-        """Check that the user's operator, undaggered, does to a vector on `grid` what this does."""
+        """Refuse the user's operator unless, undaggered, it agrees with `action` on one vector."""
         if self._original is None:
             return
 
@@ -210,7 +211,7 @@ class LatticeWilson(MassiveOperator):
     def _checked(
         self, kernels: Kernels, mass: float, others: Sequence[Any], precision: Precision
     ) -> Kernel:
-        """GPT's operator at this mass, once it is seen to act as the users' do but for that."""
+        """The kernel at this mass, checked to equal each user's operator up to the mass shift."""
         operator = kernels.ready(mass, precision)
 
         def shifted(shift: float, vector: Any) -> Any:
@@ -237,7 +238,7 @@ class LatticeWilson(MassiveOperator):
 
 
 def recognise(operator: Any) -> LatticeWilson | None:
-    """None unless it is one of GPT's own Wilson operators and all its options are understood."""
+    """Wrap one of GPT's own Wilson operators. None for any other, or for an unknown option."""
     name, params = getattr(operator, "name", None), getattr(operator, "params_constructor", {})
     if (
         name not in _UNDERSTOOD
@@ -257,7 +258,7 @@ def wilson(
     mu: float = 0.0,
     cF: float = 1.0,
 ) -> LatticeWilson:
-    """GPT's operator for the arguments of `gpt_pz.wilson`, without the cost of making it."""
+    """`gpt_pz.wilson` for GPT links, in GPT's normalisation. GPT's operator is not yet made."""
     phases = list(boundary_phases or boundaries.usual_phases(is_open(U)))
     params = {"mass": 0.5 / checks.scale("kappa", kappa) - 4, "boundary_phases": phases}
     csw, mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)

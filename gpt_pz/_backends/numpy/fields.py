@@ -8,10 +8,12 @@ import numpy as np
 from ..protocol import SLOTS, Fields, Precision
 
 _BATCHES = ((1 << 12, 64), (1 << 14, 32), (1 << 19, 16), (1 << 21, 8), (np.inf, 1))
-"""Up to each size, the batch: wide enough for BLAS, and small enough for the memory."""
+"""Pairs (largest dimension, vectors per field): enough vectors for BLAS, few enough for memory."""
 _BLOCK = 64
+"""The most rows that `dots` sums in the fields' own precision, and that `combine` joins into one.
+More would add rounding error in single precision; fewer would shorten NumPy's inner loops."""
 _SMALL = 1024
-"""Up to this size, the number of calls to NumPy matters more than what they do."""
+"""The dimension up to which NumPy's overhead per call outweighs the work, so calls are kept few."""
 
 
 def _rows(basis: Sequence[np.ndarray]) -> np.ndarray:

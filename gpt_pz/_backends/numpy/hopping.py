@@ -12,7 +12,7 @@ from .links import ArrayLinks, dagger, neighbours
 from .matrix import UserMatrix
 
 _CACHED_COLUMNS = 1024
-"""Sites times vectors of one piece of a hop, so that its temporaries stay in the cache."""
+"""Sites times vectors in one piece of a hop. More overflow the cache; fewer take more calls."""
 
 
 class _Hop:
@@ -107,7 +107,7 @@ class _HoppingMatrix(Matrix):
 
 
 class WilsonHopping(Hopping):
-    """D, or inverse · D where the operator has a site-diagonal part."""
+    """The hopping term D, times the `inverse` of the site-diagonal part if the operator has one."""
 
     backend = "numpy"
 
@@ -160,7 +160,7 @@ class _Blocks(Blocks):
 
 
 class WilsonBlockHopping(WilsonHopping, BlockHopping):
-    """The even-odd form of d - D / 2, from the inverse of d at each site."""
+    """A = d_e⁻¹ D_eo d_o⁻¹ D_oe / 4 of the operator d - D / 2. `inverse` is d⁻¹ at each site."""
 
     def __init__(self, kernels: Kernels, inverse: np.ndarray, real: bool) -> None:
         super().__init__(kernels, Form.EVEN_ODD, inverse / 2, real)

@@ -19,7 +19,7 @@ from .scaling import equilibrate, normalise
 
 
 def _checked(matrix: Any) -> Any:
-    """A LinearOperator as it is, and anything else as an array of finite doubles."""
+    """Check a square matrix, and return it as a LinearOperator or an array of finite doubles."""
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):  # as SciPy's solvers take it
         matrix = aslinearoperator(matrix)
     else:

@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Product:
-    """It multiplies a whole block only if that is seen to agree with the single products."""
+    """A LinearOperator's product with many vectors: by `block` if a trial agrees with `single`."""
 
     def __init__(self, single: Callable, block: Callable, size: int, real: bool) -> None:
         self._single, self._block = single, block

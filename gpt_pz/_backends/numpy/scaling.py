@@ -14,11 +14,12 @@ from scipy.special import logsumexp
 from ..._errors import SpectrumError
 
 _BADLY_SCALED = np.log(1e3)
-"""A range of row or column sizes that no Krylov solver should be left to deal with."""
+"""The log of the spread of row or column sizes above which a weak diagonal gets Ruiz scaling.
+A larger spread is too ill-conditioned for a Krylov solver to be left with."""
 
 
 def nonzero_entries(matrix: Any) -> Any:
-    """As a new COO array. A matrix is refused if no choice of one in each row and column exists."""
+    """The nonzero entries as a new COO array. Refuses a matrix whose zeros alone make det = 0."""
     coo = sparse.coo_array(matrix, copy=True)
     coo.sum_duplicates()
     coo.eliminate_zeros()
@@ -47,7 +48,7 @@ class _Entries:
         return self.logs - left[self.rows] - right[self.columns]
 
     def off_diagonal(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The log of the mean square off-diagonal sum of a row."""
+        """log(Σ_{i≠j} |M_ij|² / N), after dividing rows by exp(left) and columns by exp(right)."""
         logs = self.scaled_logs(left, right)[self.off]
         return logsumexp(2 * logs) - np.log(self.size) if logs.size else -np.inf
 
@@ -57,7 +58,7 @@ class _Entries:
         return largest
 
     def balanced(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same after the similarity that makes the off-diagonal logs most alike."""
+        """The log scales after the diagonal similarity that best evens out log |M_ij|, i ≠ j."""
         rows, columns = self.rows[self.off], self.columns[self.off]
         edges = np.arange(len(rows))
         incidence = sparse.csr_array(
@@ -69,7 +70,7 @@ class _Entries:
         return left + shift, right - shift
 
     def swept(self) -> tuple[np.ndarray, np.ndarray]:
-        """Scales that bring the largest entry of every row and column near 1 (Ruiz)."""
+        """Log scales that bring the largest entry of every row and column near 1 (Ruiz)."""
         left, right = np.zeros((2, self.size))
         for _ in range(20):
             logs = self.scaled_logs(left, right)
@@ -95,13 +96,16 @@ def _scales(entries: _Entries, diagonal: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def equilibrate(matrix: Any) -> tuple[Any, complex, float]:
-    """As `normalise`, but each row and column has a scale of its own where that helps a solver."""
+    """Scale each row and column where that helps a solver, and else `normalise` the matrix.
+
+    Gives the new matrix, what must be added to its log det, and the common factor or else 1.
+    """
     entries = _Entries(matrix)
     return _scaled(matrix, entries, _scales(entries, matrix.diagonal()))
 
 
 def normalise(matrix: Any) -> tuple[Any, complex, float]:
-    """Divide by a common factor, so that the entries are of order 1.
+    """Divide a matrix by a common factor, so that its rows have a mean square norm of 1.
 
     Gives the new matrix, what must be added to its log det, and the factor.
     """

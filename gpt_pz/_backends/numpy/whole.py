@@ -38,7 +38,7 @@ class _Dirac(Matrix):
 
 
 class WholeOperator(WilsonHopping):
-    """The operator in the place of A: on the sites of one parity, or with `part` 2 on all."""
+    """d - D / 2 as the matrix A if `part` is 2, and else its Schur complement on that parity."""
 
     def __init__(self, kernels: Kernels, diagonal: np.ndarray, part: int) -> None:
         """`diagonal` is d as [site, 12, 12], and must be Hermitian."""

@@ -27,7 +27,7 @@ class _SubGrid(g.grid):
     """
 
     def __init__(self, parent: Any, dims: Sequence[int], precision: Any, adopt: bool) -> None:
-        """With `adopt`, reuse the parent's Grid object when the precision is the parent's."""
+        """Split `parent`, or with `adopt` reuse its Grid object if the precision is the same."""
         self._adopt, same = adopt, adopt and precision is parent.precision
         obj = parent.obj if same else None
         super().__init__(list(dims), precision, parent.cb, obj, list(parent.mpi), parent)

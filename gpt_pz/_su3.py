@@ -73,6 +73,11 @@ def plaquette(U: np.ndarray) -> float:
     return float(np.mean([plaquettes(U, *plane).mean(dtype=float) for plane in planes]))
 
 
+def link_trace(U: np.ndarray) -> float:
+    """The mean of Re tr U / 3 over all links, which is 1 on unit links."""
+    return float(np.trace(U, axis1=5, axis2=6).real.mean() / 3)
+
+
 def random_links(dims: Sequence[int], seed: int, spread: float = 1.0) -> np.ndarray:
     """Random SU(3) links exp(i spread H), for Gaussian traceless Hermitian H."""
     H = np.random.default_rng(seed).normal(size=(4, *dims, 3, 3, 2)).view(complex)[..., 0]

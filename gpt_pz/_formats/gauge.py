@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import Error, FileError, InputError, warn
-from .._su3 import check_links, is_open, plaquette
+from .._su3 import check_links, is_open, link_trace, plaquette
 from . import ddalphaamg, lime, matrix_market, milc, nersc, npy, openqcd
 from .files import Path, naming, open_file
 from .given_dims import check_order, corner
@@ -108,10 +108,6 @@ def read_block(path: Path, header: Header, block: Block) -> tuple[np.ndarray, tu
 def verify_checksum(header: Header, shares: Sequence[tuple[int, ...]]) -> None:
     if header.checksum:
         header.checksum.verify(shares)
-
-
-def link_trace(U: np.ndarray) -> float:
-    return float(np.trace(U, axis1=5, axis2=6).real.mean() / 3)
 
 
 def verify_claims(path: Path, header: Header, plaquette: float, link_trace: float) -> list[str]:

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import FileError
-from .._su3 import plaquette
+from .._su3 import link_trace, plaquette
 from .checksums import Checksum
 from .files import length, read_at
 from .header import (
@@ -37,7 +37,7 @@ def encode(U: np.ndarray) -> bytes:
         "DATATYPE": "4D_SU3_GAUGE_3x3",
         **{f"DIMENSION_{mu}": U.shape[mu] for mu in range(1, 5)},
         "CHECKSUM": f"{np.frombuffer(data, '>u4').sum(dtype=np.uint32):x}",
-        "LINK_TRACE": f"{np.trace(U, axis1=5, axis2=6).real.mean() / 3:.10f}",
+        "LINK_TRACE": f"{link_trace(U):.10f}",
         "PLAQUETTE": f"{plaquette(U):.10f}",
         "FLOATING_POINT": "IEEE64BIG",
     }

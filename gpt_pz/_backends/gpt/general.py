@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._formats.header import spell
 from ..general import GeneralHopping, typical_size
 from ..protocol import Determinant, Operator, Pair, without_kappa
 from .matrix import BlackBox, space_of
@@ -21,7 +22,7 @@ class GeneralOperator(Operator):
         self.ranks = self._matrix.fields.ranks
         grid, otype, checkerboard = space_of(operator)
         self.description = (
-            f"a GPT operator on {'x'.join(map(str, grid.fdimensions))} with components "
+            f"a GPT operator on {spell(grid.fdimensions)} with components "
             f"{otype.shape}, checkerboard {checkerboard.__name__} and ranks {grid.mpi}"
         )
 

@@ -12,7 +12,7 @@ from ..protocol import BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Preci
 from .fields import Fermions, g
 from .grids import fits_in_single
 from .kernels import Kernel, Kernels
-from .links import LatticeLinks
+from .links import LatticeLinks, equal_links
 from .matrix import BlackBox, inverse_of
 
 _scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -219,8 +219,5 @@ class PlainHopping(_LatticeHopping):
         return self is other or (
             isinstance(other, PlainHopping)
             and self.links.links[0].grid.obj == other.links.links[0].grid.obj
-            and all(
-                g.norm2(a - b) == 0
-                for a, b in zip(self.links.links, other.links.links, strict=True)
-            )
+            and equal_links(self.links.links, other.links.links)
         )

@@ -1,6 +1,6 @@
 """Products of links in Grid's stencil kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -76,6 +76,11 @@ def moved(link: Any, like: Any) -> Any:
     return copy
 
 
+def equal_links(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    """Whether two gauge fields of one shape and precision are exactly equal."""
+    return not any(g.norm2(a - moved(b, a)) for a, b in zip(first, second, strict=True))
+
+
 class LatticeLinks(Links):
     def __init__(self, links: Sequence[Any]) -> None:
         self.links = list(links)
@@ -90,7 +95,8 @@ class LatticeLinks(Links):
         return float(np.prod(block)) * (matrices + stencil)
 
     def run(self, program: Program, precision: Precision) -> float:
-        links = g.convert(self.links, PRECISIONS[precision])
+        # The links are in double precision, and `g.convert` would copy them even then.
+        links = self.links if precision is Precision.DOUBLE else g.convert(self.links, g.single)
         grid = links[0].grid
         padding = halo(grid, [0] * 4, program.reach)
         registers = [g.lattice(padding.grid, links[0].otype) for _ in range(program.registers)]

@@ -13,7 +13,7 @@ from ..._formats import gauge
 from ..._formats.files import Path, is_gpt_directory, naming, refusing
 from ..._formats.gauge import Info
 from ..._formats.header import Block, Header, spell
-from ..._su3 import check_links, check_shape, is_open
+from ..._su3 import check_links, check_shape, is_open, link_trace
 from ..ranks import Ranks
 from .grids import make_grid
 from .importing import import_gpt
@@ -65,11 +65,9 @@ def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info
     )
     gauge.verify_checksum(header, sums)
     links = _lattices(grid, U, header.is_open)
-    link_trace = grid.globalsum(gauge.link_trace(U)) / grid.Nprocessors
+    trace = grid.globalsum(link_trace(U)) / grid.Nprocessors
     info = Info.of(header, plaquette(links))
-    stale, _ = reading(
-        ranks, lambda: gauge.verify_claims(path, header, info.plaquette, link_trace), len
-    )
+    stale, _ = reading(ranks, lambda: gauge.verify_claims(path, header, info.plaquette, trace), len)
     for warning in stale:
         warn(warning, RuntimeWarning)
     return links, info

@@ -9,7 +9,7 @@ from ..general import typical_size
 from ..protocol import Pair
 from .fields import Fermions, g
 from .grids import double_grid, in_double
-from .links import moved
+from .links import equal_links
 from .matrix import BlackBox, inverse_of
 
 _MASSES = ("mass_plus", "mass_minus")
@@ -95,11 +95,10 @@ def _differ_in_mass_only(first: Any, second: Any) -> bool:
     ):
         return False
     one, other = (w.params_constructor for w in both)
-    links = (map(in_double, w.U) for w in both)
     return (
         first.daggered == second.daggered
         and all(np.array_equal(one[key], other[key]) for key in one if not key.startswith("mass"))
-        and not any(g.norm2(a - moved(b, a)) for a, b in zip(*links, strict=True))
+        and equal_links(map(in_double, first.U), map(in_double, second.U))
     )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ... import _checks as checks
 from ..._errors import InputError
+from ..._formats.header import spell
 from .. import boundaries
 from ..gauge_field import GaugeField
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
@@ -23,7 +24,7 @@ from .fields import Fermions, g
 from .grids import in_double
 from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits, WholeOperator
 from .kernels import Kernel, Kernels
-from .links import check_links, is_open, moved, scaled_by_slice
+from .links import check_links, equal_links, is_open, scaled_by_slice
 from .ranks import GridRanks
 from .threads import one_blas_thread
 
@@ -76,7 +77,7 @@ class LatticeWilson(MassiveOperator):
         self._size = 12 * int(np.prod(dims[:3])) * (dims[3] - 2 * opened)
         self._form = Form.FULL
         self.description = (
-            f"a GPT Wilson operator on {'x'.join(map(str, self.grid.fdimensions))} "
+            f"a GPT Wilson operator on {spell(dims)} "
             f"with {'open boundaries and ' * opened}ranks {self.grid.mpi}"
         )
 
@@ -205,7 +206,7 @@ class LatticeWilson(MassiveOperator):
         return (
             isinstance(other, LatticeWilson)
             and self._all_but_mass() == other._all_but_mass()
-            and not any(g.norm2(a - moved(b, a)) for a, b in zip(self.U, other.U, strict=True))
+            and equal_links(self.U, other.U)
         )
 
     def _checked(

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ... import _checks as checks
 from ..._errors import InputError, LimitError, SpectrumError
+from ..._formats.header import spell
 from ..._su3 import check_links, check_shape, is_open
 from .. import boundaries
 from ..dirac import GAMMA5
@@ -38,23 +39,24 @@ class Wilson(MassiveOperator, LinearOperator):
                 "read a file with pz.load"
             ) from None
         check_shape(links.shape)
+        dims, links_are_open = links.shape[1:5], is_open(links)
         if boundary_phases is None:
-            boundary_phases = boundaries.usual_phases(is_open(links))
+            boundary_phases = boundaries.usual_phases(links_are_open)
         phases = boundaries.checked_phases(boundary_phases)
         self._open, self._cF = phases[3] == 0, cF
-        check_links(links, open_end=is_open(links))
-        boundaries.require_consistent(self._open, is_open(links), cF, links.shape[1:5])
-        shape = "x".join(map(str, links.shape[1:5])) + " with open boundaries" * self._open
+        check_links(links, open_end=links_are_open)
+        boundaries.require_consistent(self._open, links_are_open, cF, dims)
+        shape = spell(dims) + " with open boundaries" * self._open
         self.description = f"a NumPy Wilson operator on {shape}"
-        self._field = GaugeField.of(links.shape[1:5], self._open, np.einsum("mxyztaa->m", links))
+        self._field = GaugeField.of(dims, self._open, np.einsum("mxyztaa->m", links))
         self._clover = self._csw * clover_term(links) if self._csw else None
         if self._open:
             links = self._interior(links)
         for direction, phase in enumerate(phases):
             np.moveaxis(links[direction], direction, 0)[-1] *= phase
         self._kernels = Kernels(links)
-        self._dims, self._form = links.shape[1:5], Form.FULL
-        LinearOperator.__init__(self, complex, (12 * int(np.prod(self._dims)),) * 2)
+        self._has_odd_extent, self._form = any(extent % 2 for extent in dims), Form.FULL
+        LinearOperator.__init__(self, complex, (12 * int(np.prod(links.shape[1:5])),) * 2)
 
     @property
     def field(self) -> GaugeField:
@@ -79,7 +81,7 @@ class Wilson(MassiveOperator, LinearOperator):
 
     def even_odd(self) -> "Wilson":
         other = copy(self)
-        if not any(extent % 2 for extent in self._dims):
+        if not self._has_odd_extent:
             other._form = Form.EVEN_ODD
         return other
 
@@ -118,7 +120,7 @@ class Wilson(MassiveOperator, LinearOperator):
         )
 
     def at_mass(self, mass: float, others: Sequence[Any] = ()) -> WilsonBlockHopping | None:
-        if any(extent % 2 for extent in self._dims):
+        if self._has_odd_extent:
             return None
         kappa = 0.5 / (mass + 4)
         try:
@@ -128,7 +130,7 @@ class Wilson(MassiveOperator, LinearOperator):
         return WilsonBlockHopping(self._kernels, inverse, real=not self._mu)
 
     def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
-        if even_odd and any(extent % 2 for extent in self._dims):
+        if even_odd and self._has_odd_extent:
             raise InputError("the even-odd kinds of weight need a lattice with even extents")
         kappa = 0.5 / (mass + 4)
         diagonal = self._diagonal(kappa) / (2 * kappa)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import Error, FileError, InputError, warn
-from .._su3 import check_links, is_open, plaquette
+from .._su3 import check_links, is_open, link_trace, plaquette
 from . import ddalphaamg, lime, matrix_market, milc, nersc, npy, openqcd
 from .files import Path, naming, open_file
 from .given_dims import check_order, corner
@@ -39,7 +39,7 @@ class Info:
 
     @classmethod
     def of(cls, header: Header, plaquette: float) -> "Info":
-        """For a file that has been verified."""
+        """The `Info` of a file with this header, whose checksum must have been verified."""
         verdict = "ok" if header.checksum else "none in file"
         boundaries = "open" if header.is_open else "periodic"
         return cls(header.format, header.dims, header.precision, plaquette, verdict, boundaries)
@@ -64,7 +64,10 @@ def _unknown(start: bytes) -> FileError:
 
 
 def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
-    """Those that agree with the file's length and with `dims`. The likeliest comes first."""
+    """The headers that fit the file's length and `dims`, the likeliest first.
+
+    There can be two, since openQCD's and DDalphaAMG's files begin alike.
+    """
     given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
         start = file.read(2**12)
@@ -87,7 +90,7 @@ def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
 
 
 def first_verified(headers: Sequence[Header], read: Callable[[Header], T]) -> T:
-    """What `read` gives for the first header that it does not refuse, or else its first refusal."""
+    """`read(header)` for the first header that is not refused. Else raises the first refusal."""
     refusals = []
     for header in headers:
         try:
@@ -107,14 +110,10 @@ def verify_checksum(header: Header, shares: Sequence[tuple[int, ...]]) -> None:
         header.checksum.verify(shares)
 
 
-def link_trace(U: np.ndarray) -> float:
-    return float(np.trace(U, axis1=5, axis2=6).real.mean() / 3)
-
-
 def verify_claims(path: Path, header: Header, plaquette: float, link_trace: float) -> list[str]:
-    """Allow for the digits that were printed, and for the writer's arithmetic.
+    """Refuse a file whose stated plaquette or link trace is off by more than its rounding.
 
-    Gives the warnings for claims that are only stale, since the checksum vouches for the links.
+    A wrong value that is only a comment, in a file with a checksum, is returned as a warning.
     """
     measured, stale = {"plaquette": plaquette, "link trace": link_trace}, []
     for name, stated in header.claims.items():

@@ -1,6 +1,6 @@
 """Products of links in Grid's stencil kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -13,7 +13,7 @@ from .fields import PRECISIONS, g, lanes, site_field
 from .halo import halo, margins
 
 _RMS_TOLERANCE = 2e-6
-"""Links that were once stored in single precision are well within this of SU(3)."""
+"""The largest RMS deviation from SU(3). It must admit links once stored in single precision."""
 
 
 def scaled_by_slice(link: Any, axis: int, factors: np.ndarray) -> Any:
@@ -31,14 +31,14 @@ def is_open(U: Sequence[Any]) -> bool:
 
 
 def _determinant(link: Any) -> Any:
-    """From the traces of three powers, since GPT's own works on the host."""
+    """det U = (t1³ - 3 t1 t2 + 2 t3) / 6 with tn = tr Uⁿ, since GPT's own det runs on the host."""
     square = g(link * link)
     t1, t2, t3 = g(g.trace(link)), g(g.trace(square)), g(g.trace(square * link))
     return g(g(g(t1 * t1) - 3 * t2) * t1 / 6 + t3 / 3)
 
 
 def check_links(U: Sequence[Any]) -> bool:
-    """Refuse anything but SU(3) links, of which the last in time may all be 0. Says if they are."""
+    """Refuse links outside SU(3), unless they are an open boundary's zeros. Returns `is_open`."""
     if len(U) != 4 or U[0].grid.nd != 4 or U[0].otype.shape != (3, 3):
         raise InputError("the links must be four SU(3) fields on a four-dimensional lattice")
     for mu, link in enumerate(U):
@@ -76,6 +76,11 @@ def moved(link: Any, like: Any) -> Any:
     return copy
 
 
+def equal_links(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    """Whether two gauge fields of one shape and precision are exactly equal."""
+    return not any(g.norm2(a - moved(b, a)) for a, b in zip(first, second, strict=True))
+
+
 class LatticeLinks(Links):
     def __init__(self, links: Sequence[Any]) -> None:
         self.links = list(links)
@@ -90,7 +95,8 @@ class LatticeLinks(Links):
         return float(np.prod(block)) * (matrices + stencil)
 
     def run(self, program: Program, precision: Precision) -> float:
-        links = g.convert(self.links, PRECISIONS[precision])
+        # The links are in double precision, and `g.convert` would copy them even then.
+        links = self.links if precision is Precision.DOUBLE else g.convert(self.links, g.single)
         grid = links[0].grid
         padding = halo(grid, [0] * 4, program.reach)
         registers = [g.lattice(padding.grid, links[0].otype) for _ in range(program.registers)]

@@ -13,7 +13,7 @@ from ..._formats import gauge
 from ..._formats.files import Path, is_gpt_directory, naming, refusing
 from ..._formats.gauge import Info
 from ..._formats.header import Block, Header, spell
-from ..._su3 import check_links, check_shape, is_open
+from ..._su3 import check_links, check_shape, is_open, link_trace
 from ..ranks import Ranks
 from .grids import make_grid
 from .importing import import_gpt
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 def reading(ranks: Ranks, step: Callable[[], T], report: Callable[[T], Any]) -> tuple[T, list[Any]]:
-    """`Ranks.on_each`, where a failure to read a file is a refusal too."""
+    """Run `step` by `Ranks.on_each`, so that a failure to read on one rank is raised on all."""
     return ranks.on_each(refusing()(step), report)
 
 
@@ -36,7 +36,7 @@ def _block(grid: Any) -> Block:
 
 
 def _lattices(grid: Any, U: np.ndarray, open_links: bool) -> list[Any]:
-    """From this rank's block of the links."""
+    """Check this rank's block U of the links, and copy it into four GPT lattices."""
     origin = [axis.start for axis in _block(grid)]
     open_end = open_links and _block(grid)[3].stop == grid.fdimensions[3]
     reading(
@@ -65,11 +65,9 @@ def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info
     )
     gauge.verify_checksum(header, sums)
     links = _lattices(grid, U, header.is_open)
-    link_trace = grid.globalsum(gauge.link_trace(U)) / grid.Nprocessors
+    trace = grid.globalsum(link_trace(U)) / grid.Nprocessors
     info = Info.of(header, plaquette(links))
-    stale, _ = reading(
-        ranks, lambda: gauge.verify_claims(path, header, info.plaquette, link_trace), len
-    )
+    stale, _ = reading(ranks, lambda: gauge.verify_claims(path, header, info.plaquette, trace), len)
     for warning in stale:
         warn(warning, RuntimeWarning)
     return links, info
@@ -117,7 +115,7 @@ def _saved_by_gpt(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple
 
 
 def read(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple[list[Any], Info]:
-    """Four double-precision lattices, verified as by `load`. Each rank reads its own block."""
+    """Read and verify a gauge file as four double-precision lattices, each rank its own block."""
     if all(reading(ranks, lambda: is_gpt_directory(path), bool)[1]):
         with naming(path, system=False):
             return _saved_by_gpt(path, dims, ranks)

@@ -9,14 +9,14 @@ from ..general import typical_size
 from ..protocol import Pair
 from .fields import Fermions, g
 from .grids import double_grid, in_double
-from .links import moved
+from .links import equal_links
 from .matrix import BlackBox, inverse_of
 
 _MASSES = ("mass_plus", "mass_minus")
 
 
 class _AnyPair(Pair):
-    """M1 = s (M2 + E), where the factor s is 1 unless the two differ much in size."""
+    """Any two operators, as M1 = s (M2 + E). The factor s is 1 unless they differ much in size."""
 
     def __init__(self, first: Any, second: Any, inverter: Any) -> None:
         self.inverted = BlackBox(second)
@@ -74,7 +74,10 @@ class _Walls(Pair):
         return self.fields.converted(g(self._operator.ExportPhysicalFermionSolution * solution))
 
     def holds(self) -> bool:
-        """Whether the two act so. They do not if one was updated, and they share their links."""
+        """Whether the two operators differ by the wall term E R alone, on one test vector.
+
+        They do not if they share their links and only one of them was updated.
+        """
         fields, vector = self.inverted.fields, self.inverted.fields.new(1)
         vector[:] = 1
         other, image = BlackBox(self._other, fields), self.inverted.image(vector)
@@ -92,16 +95,15 @@ def _differ_in_mass_only(first: Any, second: Any) -> bool:
     ):
         return False
     one, other = (w.params_constructor for w in both)
-    links = (map(in_double, w.U) for w in both)
     return (
         first.daggered == second.daggered
         and all(np.array_equal(one[key], other[key]) for key in one if not key.startswith("mass"))
-        and not any(g.norm2(a - moved(b, a)) for a, b in zip(*links, strict=True))
+        and equal_links(map(in_double, first.U), map(in_double, second.U))
     )
 
 
 def pair(first: Any, second: Any, inverter: Any) -> Pair:
-    """The ratio of two operators on the same vectors, in as small a space as they differ in."""
+    """The `Pair` for det first / det second, in 4D for one Möbius operator at two masses."""
     if _differ_in_mass_only(first, second):
         # The determinants are real, so their adjoints have the same.
         one, other = (w.adj() if w.daggered else w for w in (first, second))

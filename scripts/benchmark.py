@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.inputs import Inputs, command_seconds, execute
 
 HEAVY = "b56_k150.0"
-"""The field with the paper's parameters."""
+"""The name of the gauge field with the paper's parameters."""
 WEIGHTS = [
     ("b60_16", 1.769, [0.1342, 0.1343], 0.1),
     ("b60_16", 1.769, [0.1350, 0.13505], 0.05),
@@ -50,7 +50,7 @@ def _foreseen(plan: dict, run: dict) -> str:
 
 
 class Benchmark:
-    """Each public method but `plot` is a section, and gives rows of the table."""
+    """The measurements. Each public method but `plot` is a section, and yields table rows."""
 
     def __init__(self, inputs: Inputs, repeats: int) -> None:
         self._inputs, self._seeds = inputs, range(1, repeats + 1)
@@ -62,7 +62,7 @@ class Benchmark:
         return execute("job", json.dumps(job), ranks=ranks, threads=threads)
 
     def _baseline(self, kappa: float) -> dict:
-        """The first run at a kappa is long, to fix the variance. Later ones give the time."""
+        """Run the baseline. The first run at a kappa is long, to fix σ; each gives a time."""
         runs = self._stock.setdefault(kappa, [])
         noises = 12 if runs else 100
         file = self._inputs.field(HEAVY)
@@ -173,10 +173,8 @@ class Benchmark:
             seconds = median(run["seconds_per_noise"] for run in runs)
             yield (
                 f"Baseline, κ = {kappa}",
-                (
-                    f"σ = {runs[0]['sigma']:.2f}, {runs[0]['hops_per_noise']:.0f} hops and "
-                    f"{seconds:.2f} s per noise"
-                ),
+                f"σ = {runs[0]['sigma']:.2f}, {runs[0]['hops_per_noise']:.0f} hops and "
+                f"{seconds:.2f} s per noise",
             )
 
     def paper(self) -> Rows:
@@ -189,7 +187,7 @@ class Benchmark:
         )
         yield (
             "The paper's method, 400 noises: time per noise / baseline's",
-            (f"{share:.2f}; {run['values'][0]:.2f} ± {run['error']:.2f}"),
+            f"{share:.2f}; {run['values'][0]:.2f} ± {run['error']:.2f}",
         )
 
     def kernel(self) -> Rows:
@@ -225,10 +223,8 @@ class Benchmark:
         times, memories = ([run[key] for run in runs] for key in ("seconds", "megabytes"))
         yield (
             "Ten times the volume: time per noise, and memory",
-            (
-                f"× {times[1] / times[0]:.1f}, × {memories[1] / memories[0]:.1f} "
-                f"({memories[0]:.0f} and {memories[1]:.0f} MB)"
-            ),
+            f"× {times[1] / times[0]:.1f}, × {memories[1] / memories[0]:.1f} "
+            f"({memories[0]:.0f} and {memories[1]:.0f} MB)",
         )
 
     def ranks(self) -> Rows:
@@ -236,14 +232,12 @@ class Benchmark:
         one, two = (self._ours(ranks=n, **job) for n in (1, 2))  # type: ignore[arg-type]
         yield (
             "Two ranks / one, a thread each, 16×8×8×12: speed",
-            (
-                f"{one['seconds'] / two['seconds']:.2f}; the values differ by "
-                f"{abs(one['values'][0] - two['values'][0]):.0e}"
-            ),
+            f"{one['seconds'] / two['seconds']:.2f}; the values differ by "
+            f"{abs(one['values'][0] - two['values'][0]):.0e}",
         )
         yield (
             "Global sums per noise in that run, set-up included",
-            (f"{two['sums'] / two['noises']:.2f}, or one for {two['hops'] / two['sums']:.0f} hops"),
+            f"{two['sums'] / two['noises']:.2f}, or one for {two['hops'] / two['sums']:.0f} hops",
         )
 
     def host(self) -> Rows:
@@ -308,10 +302,8 @@ class Benchmark:
             for given, value, error in zip(exact, run["values"], run["errors"], strict=True):
                 yield (
                     f"{name}, κ = {given}",
-                    (
-                        f"{value:.3f} ± {error:.3f}, exact {exact[given]:.3f}; "
-                        f"bias ≤ {run['bias']:.0e}"
-                    ),
+                    f"{value:.3f} ± {error:.3f}, exact {exact[given]:.3f}; "
+                    f"bias ≤ {run['bias']:.0e}",
                 )
         dims, kappa = [16, 16, 16, 32], 0.11
         run = self._ours(dims=dims, free=True, kappas=[kappa], options={"error": 0.1})
@@ -321,10 +313,8 @@ class Benchmark:
         )
         yield (
             f"Free field, 16³×32, single precision, κ = {kappa}",
-            (
-                f"{run['values'][0]:.3f} ± {run['error']:.3f}, "
-                f"exact {6 * np.log(squares).sum():.3f}; bias {run['bias']:.0e}"
-            ),
+            f"{run['values'][0]:.3f} ± {run['error']:.3f}, "
+            f"exact {6 * np.log(squares).sum():.3f}; bias {run['bias']:.0e}",
         )
 
     def others(self) -> Rows:
@@ -339,10 +329,8 @@ class Benchmark:
             run = self._ours(options={"method": method, "noises": 60})
             yield (
                 f"{method}: error without / with subtraction",
-                (
-                    f"{run['unimproved'] / run['error']:.1f}; "
-                    f"{run['values'][0]:.1f} ± {run['error']:.1f}"
-                ),
+                f"{run['unimproved'] / run['error']:.1f}; "
+                f"{run['values'][0]:.1f} ± {run['error']:.1f}",
             )
 
     def imate(self) -> Rows:
@@ -354,10 +342,8 @@ class Benchmark:
         self._points["imate"] = [(theirs["seconds"], theirs["error"])]
         yield (
             "imate's cost / that of the NumPy backend",
-            (
-                f"{cost(theirs) / cost(ours):.0f}; {theirs['values'][0]:.0f} ± "
-                f"{theirs['error']:.0f} in {theirs['seconds']:.0f} s"
-            ),
+            f"{cost(theirs) / cost(ours):.0f}; {theirs['values'][0]:.0f} ± "
+            f"{theirs['error']:.0f} in {theirs['seconds']:.0f} s",
         )
 
     def plot(self, path: Path) -> None:

@@ -23,7 +23,9 @@ from gpt_pz import reference
 from gpt_pz._su3 import random_links
 
 DIMS, SPREAD = (2, 2, 2, 2), 0.35
+"""The random fields of `CASES`. They are tiny, since each case takes hundreds of runs."""
 PERIODIC = (1, 1, 1, 1)
+"""The boundary phases of all cases."""
 SHARES = {"heavy": 0.6, "near-critical": 0.96}
 """κ over the κ at which the spectrum reaches the imaginary axis."""
 FEWEST = {"auto": 10, "paper": 20}
@@ -59,7 +61,7 @@ class WeightCase(NamedTuple):
 
     name: str
     masses: tuple[float, float]
-    """From the first to the second, each as its distance from where that eigenvalue is 0."""
+    """The old and the new quark mass, each measured from the mass at which that eigenvalue is 0."""
     error: float
     max_modes: int = 32
     csw: float = 1.9
@@ -69,6 +71,7 @@ class WeightCase(NamedTuple):
 
 
 WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD = (2, 2, 2, 4), 5, 0.45
+"""The random field of the weights. Another may lack the lone real eigenvalue that they need."""
 WEIGHT_CASES = [
     WeightCase("heavy, no clover term", (1.0, 0.9), 0.02, csw=0.0),
     WeightCase("heavy", (1.0, 0.9), 0.02),
@@ -83,7 +86,7 @@ WEIGHT_CASES = [
 
 
 class TwistedCase(NamedTuple):
-    """A twisted-mass weight on the same field, at a mass that counts in the same way."""
+    """A twisted-mass weight on `clover_field`. `mass` is the real part of the lowest eigenvalue."""
 
     kind: str
     mass: float
@@ -105,7 +108,7 @@ TWISTED_CASES = [
 
 
 def clover_field(csw: float, masses: Sequence[float]) -> tuple[np.ndarray, list[float]]:
-    """The field of the weights, and the kappa of each mass."""
+    """The links for the weights, and the kappas at which min Re λ of M / 2κ equals each mass."""
     U = random_links(WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD)
     massless = 4 * reference.wilson_matrix(U, 1 / 8, PERIODIC, csw=csw).toarray()
     lowest = np.linalg.eigvals(massless).real.min()
@@ -151,7 +154,7 @@ def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
 
 @cache
 def problem(quantity: str, mass: str) -> tuple[Callable[[pz.pade_z2], pz.Result], float]:
-    """How to estimate it, and its exact value."""
+    """A function that estimates this quantity with a given `pade_z2`, and the exact value."""
     fields = [random_links(DIMS, seed, SPREAD) for seed in (1, 2)]
     hoppings = [reference.hopping_matrix(U, PERIODIC).toarray() for U in fields]
     kappa = SHARES[mass] / max(np.linalg.eigvals(D).real.max() for D in hoppings)

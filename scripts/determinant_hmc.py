@@ -32,7 +32,7 @@ from gpt_pz._workflows.exponential import working_exponential
 from gpt_pz._workflows.loop_action import LoopAction
 
 Step = Callable[[], tuple[bool, int, int]]
-"""Takes a trajectory; gives whether it was accepted, its hops, and the sign of the weight."""
+"""A function that takes a trajectory, and gives its acceptance, its hops and the weight's sign."""
 
 
 def determinant(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Step:
@@ -71,7 +71,7 @@ def pseudofermion(args: argparse.Namespace, rng: Any, U: list, action: Any) -> S
 def _gauge_hmc(
     args: argparse.Namespace, rng: Any, U: list, action: Any, guide: Any, log_weight: Callable
 ) -> Step:
-    """Move with the force of `guide`, and accept on `action` and the weight."""
+    """An HMC step with the force of `guide`, which accepts on `action` - Re `log_weight`."""
     momenta, kinetic = g.group.cartesian(U), g.qcd.scalar.action.mass_term()
     dynamics = gauge_dynamics(U, momenta, guide, args.steps * args.gauge_steps)
     metropolis, current = g.algorithms.markov.metropolis(rng), log_weight()

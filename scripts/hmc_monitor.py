@@ -62,7 +62,7 @@ def quenched(dims: list[int], beta: float, trajectories: int, rng: Any) -> list:
 
 
 class Changes(NamedTuple):
-    """One trajectory. The three parts of H are old minus proposed."""
+    """The outcome of one trajectory. The changes of the three parts of H are old minus proposed."""
 
     gauge: float
     pseudofermion: float

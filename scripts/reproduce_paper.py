@@ -21,10 +21,13 @@ from gpt_pz._cli.parser import Parser
 from gpt_pz._su3 import random_links
 
 _PAPER_DIMS, _QUICK_DIMS = (8, 8, 8, 12), (2, 2, 2, 4)
+"""The paper's lattice, and the tiny one that keeps --quick short."""
 _NOISES, _QUICK_NOISES = 400, 60
+"""The default largest L. That of --quick is just above the paper's first column, to give two."""
 _OVERHEAD_NOISES, _QUICK_OVERHEAD_NOISES = 9, 3
+"""The noises that are timed for the overhead. More give a steadier median, and take longer."""
 _RESIDUAL = 0.02
-"""Over the square root of the noises, so that the solver's error falls with the statistical one."""
+"""The solver's residual is this over √L, so that its error falls with the statistical one."""
 
 
 def _parse(words: Sequence[str]) -> Namespace:

@@ -73,12 +73,7 @@ extents = _typed(_dims, "four extents, such as 8.8.8.12")
 def add_dims(
     parser: Any, text: str = "the lattice, for a gauge file that does not state it"
 ) -> None:
-    parser.add_argument(
-        "--dims",
-        type=extents,
-        metavar="X.Y.Z.T",
-        help=text,
-    )
+    parser.add_argument("--dims", type=extents, metavar="X.Y.Z.T", help=text)
 
 
 def add_seed(parser: Any) -> None:
@@ -104,7 +99,7 @@ def add_max_hops(parser: Any, scaled: bool = False) -> None:
 
 
 def add_operator(parser: Any, mu: str | None = "twisted mass") -> None:
-    """All that `operators.load` needs but --kappa. `mu` is the help of --mu, or None without it."""
+    """Add the operator's options but --kappa. `mu` is the help of --mu, or None to omit --mu."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
     if mu:
         parser.add_argument("--mu", type=number, default=0.0, help=mu)
@@ -139,7 +134,7 @@ def add_estimator(
         "save the run here; the same command resumes it, and a smaller --error carries it on"
     ),
 ) -> None:
-    """The options of `pade_z2`, which `estimator_options` reads back."""
+    """Add the options of `pade_z2`, which `estimator_options` reads back."""
     group = parser.section("the run")
     group.add_argument("--error", type=number, metavar="E", help=error_help)
     group.add_argument("--noises", type=integer, metavar="L", help="or after this many noises")
@@ -202,7 +197,7 @@ def add_estimator(
 
 
 def estimator_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Checked keywords for `pade_z2`, but for `checkpoint` and `progress`, which are per file."""
+    """The checked keywords for `pade_z2`, without `checkpoint`, `progress` and `inverter`."""
     names = Options.defaults().keys() - {"checkpoint", "progress", "inverter"}
     options = {name: getattr(args, name) for name in sorted(names)}
     Options.checked(options)

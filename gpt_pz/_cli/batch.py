@@ -28,7 +28,7 @@ def brief_warnings(label: str) -> Iterator[None]:
 
 
 class Outcome(NamedTuple):
-    """What came of the work on several files."""
+    """The exit status and the results of the work on several files."""
 
     status: int
     values: dict[int, Any]
@@ -37,14 +37,14 @@ class Outcome(NamedTuple):
     """The signal that ended the work early, if one did."""
 
     def exit_status(self) -> int:
-        """The status of a command that has nothing left to print. A signal now takes its course."""
+        """The exit status, or if a signal ended the work, raise `stop`. Call it after printing."""
         if self.stop:
             raise self.stop
         return self.status
 
 
 def each(labels: Sequence[str], work: Callable[[str, Progress], Any]) -> Outcome:
-    """Do the work for each file, or other label. Report refusals and go on, until a signal."""
+    """Call `work` for each file or other label. A refusal is reported; only a signal ends all."""
     status, values, progress = 0, dict[int, Any](), Progress(len(labels))
     for place, label in enumerate(labels):
         progress.begin(label)

@@ -22,7 +22,7 @@ Results for other targets are refused, and missing and doubled configurations ar
   gpt-pz combine weights/*.json --rwms {replica}.rwms.txt"""
 
 _Source = tuple[str, Record]
-"""A record, after the file that it was read from."""
+"""The path of a job's output, and one record that was read from it."""
 
 
 def add_parser(subparsers: Any) -> None:
@@ -69,7 +69,7 @@ def _spelled(value: Any) -> str:
 
 
 def _by_file(sources: Sequence[_Source]) -> tuple[int, ensemble.Weighed]:
-    """The exit status, and each file's records. Of two for one target, the first counts."""
+    """The exit status, and the records by gauge file. Of two for one target, the first counts."""
     found: dict[str, dict[Target, _Source]] = {}
     again, clashes = dict[str, None](), dict[str, str]()
     for path, record in sources:
@@ -96,7 +96,7 @@ def _by_file(sources: Sequence[_Source]) -> tuple[int, ensemble.Weighed]:
 
 
 def _described(name: str, own: Mapping[Target, _Source]) -> str:
-    """Which targets a file has weights for, and where they stand."""
+    """In words, the targets that a gauge file has weights for, and the outputs that hold them."""
     paths = dict.fromkeys(path for path, _ in own.values())
     return f"{name} in {' '.join(paths)} has {'; '.join(map(str, own))}"
 

@@ -41,7 +41,7 @@ def status(text: str) -> None:
 
 @contextmanager
 def held() -> Iterator[list[str]]:
-    """Collect the results, and do not print them."""
+    """Within the block, `say` adds its lines to the list that is yielded, and prints nothing."""
     global _held
     _held = []
     try:
@@ -107,7 +107,7 @@ def note(text: str) -> None:
 
 
 def abort(message: str, code: int = REFUSED) -> int:
-    """Report an end that other ranks may not share, and do not wait for them."""
+    """Report a failure that may be this rank's alone. Under MPI, end the whole job at once."""
     status("")
     _to_stderr(f"gpt-pz: {message}\n")
     return processes.end_job(code) if processes.is_parallel() else code

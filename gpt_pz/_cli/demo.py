@@ -1,4 +1,4 @@
-"""`gpt-pz demo`."""
+"""`gpt-pz demo`: three estimates of log det on a random field, beside the exact answer."""
 
 import time
 from argparse import Namespace
@@ -10,6 +10,7 @@ from .._su3 import random_links
 from . import arguments, console, examples
 
 _DIMS, _KAPPA, _SPREAD, _NOISES = (2, 4, 4, 4), 0.13, 0.4, 50
+"""The lattice is small enough for a dense LU, and the noises are few, so the demo takes seconds."""
 
 
 def add_parser(subparsers: Any) -> None:

@@ -1,4 +1,4 @@
-"""`gpt-pz dos`."""
+"""`gpt-pz dos`: the density of states of γ5 M, or of a Hermitian matrix."""
 
 import time
 from argparse import Namespace
@@ -14,6 +14,7 @@ from . import arguments, batch, console, operators, outputs, plots
 from .progress import Progress
 
 _WIDTHS_IN_RANGE = 50
+"""The range over the default half-width. More resolves finer structure, and costs in proportion."""
 _MARGIN = 0.1
 """The default range passes the ends of the spectrum by this share of it, to show the tails."""
 _DESCRIPTION = """\

@@ -15,7 +15,7 @@ from .progress import Progress
 def plan(
     args: Namespace, about: dict[str, Any], progress: Progress, run: Callable[[], object]
 ) -> Forecast:
-    """Print the forecast of a run on this `progress`. `about` has its files and its kappa."""
+    """Print the forecast of `run`, which must use `progress`. `about` names its files and kappa."""
     progress.dry = True
     try:
         run()
@@ -39,7 +39,7 @@ def plan(
 
 
 def total(args: Namespace, forecasts: Collection[Forecast]) -> None:
-    """Print the time of several runs, on as many sub-grids as there are."""
+    """Print the forecast time of all runs together, shared among the sub-grids if there are any."""
     if len(forecasts) > 1 and not args.json:
         split = getattr(args, "mpi_split", None)
         lanes = processes.ranks().count // math.prod(split) if split else 1

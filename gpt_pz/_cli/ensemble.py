@@ -11,11 +11,11 @@ from . import batch, console, records, weight_files
 from .records import Record
 
 Weighed = Mapping[str, Sequence[Record]]
-"""By the name of each file, its record for each target. The targets are in one order for all."""
+"""The records of each gauge file, by its name: one for each target, in one order for all files."""
 
 
 def left_out(faults: Mapping[str, str]) -> Collection[str]:
-    """Report what is wrong with each of these files, and give their names."""
+    """Report each file in `faults` as left out, with its fault, and return the files' names."""
     for fault in faults.values():
         console.note(f"error: {fault}. It is left out")
     return faults.keys()
@@ -43,7 +43,7 @@ def _text(result: Reweighting) -> str:
 
 
 def _completed(weighed: Weighed, results: Sequence[Reweighting]) -> list[Record]:
-    """The records with their normalised weights, target by target."""
+    """All records with their normalised weights filled in, ordered by target and then by file."""
     return [
         own[column]
         | {"weight": float(weight), "error": float(error)}

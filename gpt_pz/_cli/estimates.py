@@ -20,7 +20,7 @@ from .progress import Progress
 
 _RECORDED = ("error", "error_imag", "bias", "noises", "hops", "seconds")
 _CHECKPOINT = outputs.Kind("--checkpoint", lambda file: file.read(2) == b"PK")
-"""Any zip archive passes here, since the run itself says why it cannot resume from one."""
+"""Any zip archive passes for a checkpoint, since the run itself says why it cannot resume one."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def add_options(parser: Any) -> None:
 
 
 def _samples(args: Namespace) -> outputs.Kind:
-    """The files of --samples. A square array of another size than this command's is a matrix."""
+    """The output kind of --samples: a complex array that is wide, or has a row for each kappa."""
 
     def recognises(file: BinaryIO) -> bool:
         try:
@@ -88,7 +88,7 @@ def _samples(args: Namespace) -> outputs.Kind:
 
 
 def check(args: Namespace, files: Sequence[str], tags: Iterable[str | None]) -> None:
-    """Refuse all that can be refused before a file is read. Each run's outputs have a tag."""
+    """Refuse bad options and outputs before a file is read. `tags` mark each run's outputs."""
     arguments.estimator_options(args)
     operators.check(args)
     plots.require(args.plot)
@@ -101,7 +101,7 @@ def check(args: Namespace, files: Sequence[str], tags: Iterable[str | None]) -> 
 
 
 def _reworded(stop: Interrupted, checkpoint: str | None) -> Interrupted:
-    """Without the estimator's own numbers, which include GPT's normalisation."""
+    """The interruption `stop` without the estimator's numbers, which have GPT's normalisation."""
     when = "before its goal" if stop.results else "before it had an estimate"
     saved = f"; saved in {checkpoint}" if checkpoint else ""
     message = f"the run was stopped by {signal.Signals(stop.signal).name} {when}{saved}"
@@ -116,7 +116,10 @@ def measure(
     progress: Progress,
     checkpoint: str | None,
 ) -> tuple[list[Line], Interrupted | None]:
-    """One run: the ratio of two operators, or one at each kappa. A signal may cut it short."""
+    """Estimate the log det ratio of two files, or log det of one file at each kappa.
+
+    Returns the results, and the interruption if a signal cut the run short.
+    """
     started, stop = time.perf_counter(), None
     matrices = [make(kappas[0]) for make in makers]
     set_up = time.perf_counter() - started
@@ -144,7 +147,7 @@ def plan(
     kappas: Sequence[float | None],
     progress: Progress,
 ) -> Forecast:
-    """The dry run of `measure`."""
+    """Print and return the forecast of what `measure` would cost with these arguments."""
     about = dict(zip(("file", "file2"), files, strict=False))
 
     def run() -> None:
@@ -211,7 +214,7 @@ def _save(lines: Sequence[Line], args: Namespace, tag: str | None) -> None:
 def finish(
     lines: Sequence[Line], args: Namespace, tag: str | None, stop: Interrupted | None
 ) -> None:
-    """Write the samples and the plot of one run. Then, even if that fails, obey its signal."""
+    """Write the samples and the plot of one run. Then, even if that fails, raise any `stop`."""
     try:
         _save(lines, args, tag)
     finally:

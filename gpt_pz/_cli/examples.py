@@ -13,7 +13,9 @@ from .._formats.writing import write_whole
 from .._su3 import random_links
 
 _DIMS = (4, 4, 4, 4)
+"""The lattice of the two NERSC files. A larger one would slow down the manual's examples."""
 _ENSEMBLE_DIMS, _ENSEMBLE_SIZE = (2, 2, 4, 8), 8
+"""The ensembles' fields are smaller still, since an example weighs every one of them."""
 _REPLICA_SIZE, _REPLICA_SPREADS = 5, (0.32, 0.28)
 """The two replicas differ, so that an average shows whether their relative weight was kept."""
 
@@ -50,7 +52,7 @@ def _holds(path: str, content: bytes) -> bool:
 
 
 def write(folder: str) -> list[str]:
-    """Put the files into a folder, and give its entries. Any other file in the way stops all."""
+    """Write the example files, unless another file is in the way. Returns the top-level paths."""
     contents = _contents()
     files = {os.path.join(folder, name): content for name, content in contents.items()}
     try:

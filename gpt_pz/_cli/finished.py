@@ -16,8 +16,9 @@ from .records import Record
 class Finished(ExitStack):
     """A block within which the death of the process loses none of the records that were added.
 
-    They then come out on stdout. A batch system may kill the keeper of those too, so a log file
-    behind stderr gets them as they come, once the command is long enough to show its progress.
+    If the process dies, a keeper process prints the records on stdout. A batch system may kill the
+    keeper too, so once the command is long enough to show its progress, they also go to stderr,
+    unless that is a terminal.
     """
 
     def __init__(self) -> None:

@@ -34,7 +34,7 @@ NAMES = (*_VALUED, *_SWITCHES)
 
 
 def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The words that are ours, and those that are GPT's and Grid's."""
+    """Split a command line into the words for gpt-pz, and the checked flags for GPT and Grid."""
     ours: list[str] = []
     theirs: list[str] = []
     rest = iter(words)
@@ -54,12 +54,15 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def with_buffer(flags: Sequence[str], mpi_split: Sequence[int] | None) -> list[str]:
-    """Grid clears 1 GB for each rank's halos as it starts. A rank that holds a lattice has none."""
+    """The flags, with --shm 32 added if each rank holds a whole lattice and --shm is not given.
+
+    Such a rank has no halos, for which Grid would otherwise clear 1 GB as it starts.
+    """
     layouts = [value.split(".") for name, value in pairwise(flags) if name == "--mpi"]
     whole = all(int(n) == 1 for layout in ([mpi_split] if mpi_split else layouts) for n in layout)
     return [*flags, *["--shm", "32"] * (whole and "--shm" not in flags)]
 
 
 def want_log(flags: Sequence[str]) -> bool:
-    """Whether they ask GPT or Grid to say something."""
+    """Whether any of the flags asks GPT or Grid for a log."""
     return any(flag.startswith(("--log", "--verbose", "--debug", "--decomp")) for flag in flags)

@@ -12,7 +12,10 @@ from .keeper import shown_on_failure
 
 @contextmanager
 def to_stderr(log: bool) -> Iterator[None]:
-    """For the import of GPT. Without `log`, only what Grid prints after its start is shown."""
+    """Send the text of GPT and Grid to stderr for good. GPT is to be imported inside the block.
+
+    Without `log`, the start-up text is shown only if the import fails, and later only Grid's is.
+    """
     with suppress(OSError, ValueError, AttributeError):  # an abort would lose what C has buffered
         c = ctypes.CDLL(None)
         c.setvbuf(ctypes.c_void_p.in_dll(c, "stdout"), None, 1, ctypes.c_size_t(0))

@@ -1,4 +1,4 @@
-"""`gpt-pz info`."""
+"""`gpt-pz info`: check gauge files, and say what they hold."""
 
 from argparse import Namespace
 from typing import Any

@@ -20,20 +20,20 @@ _SIZE = (
     *("PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS"),
 )
 _LAST_STEP = 0xFFFFFFF0
-"""Slurm gives a batch script no step, or one from here on, which it may print as negative."""
+"""A Slurm batch script has no step number, or one from this value up, maybe printed as negative."""
 
 _is_spare = False
 
 
 def _first(environment: Mapping[str, str], names: Sequence[str], default: int) -> int:
-    """The value of the first of these variables that is a number."""
+    """The first of these variables that is a number. With none, or GPT_PZ_ALONE, the default."""
     if environment.get("GPT_PZ_ALONE"):
         return default
     return next((int(environment[n]) for n in names if environment.get(n, "").isdigit()), default)
 
 
 def leads_others() -> bool:
-    """Whether this is known to be the first of several tasks. PMIx alone does not tell."""
+    """Whether this task is known to be rank 0 of several. PMIx alone does not give their number."""
     step = _first(os.environ, ["SLURM_STEP_ID"], _LAST_STEP)
     # A batch script is one process, though it has the SLURM_NTASKS of its whole job.
     in_script = step >= _LAST_STEP and bool({"SLURM_JOB_ID", "SLURM_STEP_ID"} & os.environ.keys())
@@ -47,7 +47,7 @@ def _read(process: int, name: str) -> str:
 
 
 def _ranks(process: int) -> dict[str, str]:
-    """The variables that give a process its rank. One that is not ours to read has none."""
+    """The environment variables that give a process its rank, or none if they cannot be read."""
     with suppress(OSError):
         pairs = (entry.partition("=") for entry in _read(process, "environ").split("\0"))
         return {name: value for name, _, value in pairs if name in _RANK}
@@ -60,7 +60,7 @@ def _ancestors(process: int) -> Iterator[int]:
 
 
 def _is_same(one: int, other: int, name: str) -> bool:
-    """Whether two processes have the same file or folder behind this entry of theirs."""
+    """Whether /proc/PID/`name` leads to the same file or folder for both processes."""
     return os.path.samefile(f"/proc/{one}/{name}", f"/proc/{other}/{name}")
 
 

@@ -1,4 +1,4 @@
-"""`gpt-pz logdet`."""
+"""`gpt-pz logdet`: log det on each of several gauge or matrix files."""
 
 from argparse import Namespace
 from functools import partial
@@ -46,7 +46,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _with_own_seed(args: Namespace, file: str) -> Namespace:
-    """The seed follows the file's name and content, and not its folder or its place in the list."""
+    """The arguments with a seed from the file's name and content, whatever its folder or place."""
     own = processes.ranks().on_root(lambda: signature(file))
     return Namespace(**vars(args) | {"seed": f"{args.seed}/{own}"})
 

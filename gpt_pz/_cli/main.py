@@ -58,7 +58,7 @@ def _run(words: Sequence[str]) -> int:
 
 
 def guarded(program: Callable[[], int]) -> int:
-    """Its exit status, with a short message in place of any traceback that is not a bug."""
+    """Run `program` and return its exit status. Only a bug ends in a traceback, not a message."""
     try:
         return program()
     except Error as error:

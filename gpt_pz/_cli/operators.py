@@ -1,4 +1,4 @@
-"""From a file to the operator on it, on either backend."""
+"""Reading a gauge or matrix file and making its operator, on either backend."""
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -72,7 +72,7 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
 
 
 def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
-    """In words, the lattice of each file whose header shows it. The others are left to `load`."""
+    """The lattice of each gauge file, in words. A file without a readable header is skipped."""
 
     def look() -> dict[str, str]:
         found = {}
@@ -86,7 +86,7 @@ def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
 
 
 def recorded(args: Namespace) -> dict[str, Any]:
-    """What it takes, besides the file, to make the operators again."""
+    """The operator's options as JSON records them. With the file, they fix the operator."""
     record = {name: getattr(args, name) for name in _GAUGE_OPTIONS}
     if args.boundary_phases:
         record["boundary_phases"] = [str(p) if p.imag else p.real for p in args.boundary_phases]

@@ -1,4 +1,4 @@
-"""The files that a command writes: their names, and knowing in good time that it can and may."""
+"""The files that a command writes: their names, checks before the run, and writing them whole."""
 
 import glob
 import hashlib
@@ -20,7 +20,7 @@ class Kind(NamedTuple):
 
 
 def tagged(path: str | None, tag: str | None) -> str | None:
-    """run.npz becomes run.TAG.npz."""
+    """The path with any tag put before its suffix: run.npz becomes run.TAG.npz."""
     if not (path and tag):
         return path
     stem, suffix = os.path.splitext(path)
@@ -28,12 +28,12 @@ def tagged(path: str | None, tag: str | None) -> str | None:
 
 
 def file_tag_pattern(file: str) -> str:
-    """The tags that a file of this name has, wherever it lies."""
+    """A glob pattern that matches the `file_tag` of a file of this name in any folder."""
     return f"{glob.escape(os.path.basename(file))}-{'[0-9a-f]' * 8}"
 
 
 def file_tag(file: str, files: Sequence[str]) -> str | None:
-    """What sets the outputs for one of several files apart, whichever the others are."""
+    """The tag NAME-HASH on the outputs of one of several input files. A lone file has none."""
     if len(files) == 1:
         return None
     digest = hashlib.sha256(os.fsencode(os.path.realpath(file))).hexdigest()
@@ -76,7 +76,7 @@ def require_writable(wanted: Iterable[tuple[str | None, Kind]], inputs: Sequence
 
 
 def write(kind: Kind, files: Mapping[str, Content]) -> None:
-    """Let the root write all these files or none. Others may have appeared there during the run."""
+    """Write all these files or none, on the root. A foreign file that has appeared is refused."""
 
     def fill() -> None:
         for path in files:

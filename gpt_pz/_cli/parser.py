@@ -29,7 +29,7 @@ def _converter(name: str, convert: Callable, choices: Collection[str] | None) ->
 
 
 def _is_value(word: str) -> bool:
-    """Whether a word carries on a list of numbers. A mistyped one does, unless it is a file."""
+    """Whether a word continues a list of numbers. A mistyped number does, unless it is a file."""
     word = word.removeprefix(_VALUE)
     try:
         [float(part) for part in word.split(",")]
@@ -53,7 +53,7 @@ class Section:
 
 
 class Parser(argparse.ArgumentParser):
-    """Add options through `add_argument` or a `section`, so that it knows of them."""
+    """An argument parser that suggests options. Add them by `add_argument` or a `section`."""
 
     def __init__(self, **options: Any) -> None:
         self.arguments: list[argparse.Action] = []
@@ -84,7 +84,7 @@ class Parser(argparse.ArgumentParser):
         return text
 
     def _closed_lists(self, words: list[str]) -> list[str]:
-        """With `--kappa A B FILE` as `--kappa=A --kappa=B FILE`, so that the file stays a file."""
+        """Rewrite `--kappa A B FILE` as `--kappa=A --kappa=B FILE`, so that FILE is no kappa."""
         lists = [name for a in self.arguments if a.nargs == "+" for name in a.option_strings]
         closed, option = list[str](), None
         for place, word in enumerate(words):
@@ -114,7 +114,7 @@ class Parser(argparse.ArgumentParser):
         self.error(f"unknown option {name!r}")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Look for mistyped words first: argparse would complain of their consequences."""
+        """Parse, but refuse mistyped words first: argparse would complain of their consequences."""
         words = [_VALUE + word if _NEGATIVE_NUMBER.match(word) else word for word in args]
         for word in words:
             if word == "--" or word in self.commands:

@@ -18,6 +18,8 @@ from . import outputs, processes
 
 _FORMATS = ("png", "pdf", "svg")
 _FIRST_COUNT, _POINTS = 5, 400
+"""The running estimate starts at so many noises, since fewer give a wild error bar, and has at most
+so many points, since more would not show."""
 _DPI, _MARK = 100, "drawn by gpt-pz"
 _UNMARKED_SIZES = ((10, 0, 3.6), (8, 0.6, 2.6), (7, 4, math.inf))
 """The first two releases left no mark in a picture, so theirs are known by their size in inches:
@@ -32,7 +34,7 @@ def _format(path: str) -> str:
 
 
 def _printable(title: str) -> str:
-    """With an escape for each byte of a file's name that is not UTF-8."""
+    """The title with an escape for each byte of a file's name that is not UTF-8."""
     return os.fsencode(title).decode(errors="backslashreplace")
 
 
@@ -52,7 +54,7 @@ def require(path: str | None) -> None:
 
 
 def content(path: str, draw: Callable[[], Any]) -> Content:
-    """What writes the picture, in the format of this path and with the mark of gpt-pz."""
+    """A function that writes the picture, in the format of this path and marked as gpt-pz's."""
     metadata = {"Software" if _format(path) == "png" else "Creator": _MARK}
     return lambda file: draw().savefig(file, format=_format(path), dpi=_DPI, metadata=metadata)
 
@@ -86,7 +88,7 @@ KIND = outputs.Kind("--plot", _is_plot)
 
 
 def running(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Numbers of noises, and the mean and its error after each.
+    """The running estimate: numbers of noises, and the samples' mean and its error after each.
 
     The default method orders its noises by depth, so they are shuffled, always in the same way.
     """
@@ -127,7 +129,7 @@ def _draw_orders(axes: Any, result: Result) -> None:
 
 
 def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
-    """For each title, quantity and result: the running estimate, and the error by order."""
+    """Draw the running estimate and the error by order, for each (title, quantity, result)."""
     picture = figure(10, 3.6 * len(rows))
     parts = picture.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (title, quantity, result) in zip(parts, rows, strict=True):
@@ -139,7 +141,7 @@ def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
 
 
 def weights(results: Sequence[Reweighting], labels: Mapping[int, Label | None]) -> Any:
-    """For each target, the weights along each replica.
+    """A figure of the weights along each replica, with a panel for each target.
 
     `labels` has the configurations to draw, by their place in the results.
     """

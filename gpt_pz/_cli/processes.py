@@ -21,12 +21,12 @@ def ranks() -> Ranks:
 
 
 def is_root() -> bool:
-    """Whether this is the first of them."""
+    """Whether this process prints: the first of `ranks()`, unless another task has its command."""
     return ranks().index == 0 if _job else not launcher.is_spare()
 
 
 def start_alone() -> bool:
-    """Decide for good whether this process works by itself, or leaves its command to another."""
+    """Settle that this process works without MPI. False if it leaves its command to another."""
     global _job
     if not is_root():
         return False

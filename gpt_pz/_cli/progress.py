@@ -11,15 +11,15 @@ from .._estimator.meter import Meter
 from . import console, processes
 
 LONG_RUN_SECONDS = 2.0
-"""A shorter command shows nothing."""
+"""A command shows its progress only after this long, so that a short one stays quiet."""
 _TERMINAL_SECONDS, _LOG_FILE_SECONDS = 0.2, 300.0
-"""A log file gets whole lines, ever more rarely, down to one in this time."""
+"""The time between redraws on a terminal, and the longest time between lines in a log file."""
 _RECENT = 3
-"""The time left follows the last runs only, since those before may have come from checkpoints."""
+"""The time left follows this many last runs, since earlier ones may have come from checkpoints."""
 
 
 class Progress(Meter):
-    """Give it to the estimator as `progress`, which also lets a signal stop a run in good order."""
+    """The progress bar. As the estimator's `progress`, it also lets a signal stop a run cleanly."""
 
     def __init__(self, runs: int) -> None:
         self._runs, self._label, self._share = runs, "", 0.0
@@ -29,7 +29,7 @@ class Progress(Meter):
         self._sampling: float | None = None
 
     def begin(self, label: str) -> None:
-        """The run before is over, and the one of this name begins."""
+        """Start timing the run of this name, and count the one before as finished."""
         now = time.perf_counter()
         if self._label:
             self._seconds.append(now - self._began)

@@ -1,4 +1,4 @@
-"""`gpt-pz ratio`."""
+"""`gpt-pz ratio`: log(det M1 / det M2) of two files, on common noise."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -38,7 +38,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _with_total_cost(lines: list[Line]) -> list[Line]:
-    """As in `logdet`, each line gives what all the kappas cost together."""
+    """The lines, each with the hops and seconds of all kappas together, as in `logdet`."""
     hops = sum(line.result.hops for line in lines)
     seconds = sum(line.result.seconds for line in lines)
     return [replace(li, result=replace(li.result, hops=hops, seconds=seconds)) for li in lines]

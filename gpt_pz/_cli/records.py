@@ -19,7 +19,7 @@ Record = dict[str, Any]
 
 
 def unwrapped(values: Sequence[float]) -> float | list[float]:
-    """The number for one mass, or the list for several."""
+    """A value for each mass as JSON holds it: a number for one mass, and a list for several."""
     return values[0] if len(values) == 1 else list(values)
 
 
@@ -60,7 +60,7 @@ def make(name: str, field: GaugeField, target: Target, found: Weight, args: Name
 
 
 def target(record: Record) -> Target:
-    """What the record's weight leads to."""
+    """The target of the record's weight: the new kappas, or the twisted mass that is taken out."""
     if "kind" in record:
         return Target(_wrapped(record["kappa"]), float(record["twisted_mass"]), str(record["kind"]))
     return Target(_wrapped(record["to"]))
@@ -75,12 +75,12 @@ def weight(record: Record) -> Weight:
 
 
 def field(record: Record) -> GaugeField | None:
-    """The record's gauge field, which those of the first two releases do not have."""
+    """The record's gauge field, or None for a record of the first two releases, which has none."""
     return GaugeField(**record["field"]) if "field" in record else None
 
 
 def action(record: Record) -> dict[str, Any]:
-    """All that the weights of one ensemble share besides their targets, however it was typed."""
+    """By flag, the options that all weights of one ensemble must share, in a form that compares."""
     options = record["options"]
     phases = [complex(phase) for phase in options.get("boundary_phases") or ()]
     return {
@@ -94,7 +94,7 @@ def action(record: Record) -> dict[str, Any]:
 
 
 def _checked(text: str) -> Record:
-    """The record with which this text begins."""
+    """Parse the record with which this text begins, and refuse one that is not a whole weight."""
     try:
         record = json.JSONDecoder().raw_decode(text)[0]
     except ValueError:
@@ -114,7 +114,7 @@ def _checked(text: str) -> Record:
 
 
 def read(path: str, report: Callable[[str], None]) -> Iterator[Record]:
-    """The records in a file. Other lines, and text before a record, are those of a job's log.
+    """The records in a file. Other lines, and text before a record, are skipped as a job's log.
 
     `report` is told of each line that begins like a record and is none.
     """

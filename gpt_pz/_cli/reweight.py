@@ -122,9 +122,8 @@ def _obey(signals: list[int]) -> None:
         raise Interrupted(f"stopped by {signal.Signals(number).name}", number, [])
 
 
-def _conclude(args: Namespace, files: Sequence[str], done: dict[int, Any], stopped: bool) -> int:
+def _conclude(args: Namespace, names: Sequence[str], done: dict[int, Any], stopped: bool) -> int:
     """Print the weights of the finished files, write them unless stopped, and give the status."""
-    names = list(map(os.path.normpath, files))
     weighed = {names[place]: own for place, own in done.items()}
     misfits = ensemble.misfits(weighed, args.number)
     weighed = {name: own for name, own in weighed.items() if name not in misfits}
@@ -164,7 +163,7 @@ def _run(args: Namespace) -> int:
             if args.dry_run and not stop:
                 dry_run.total(args, done.values())
             elif done and not args.dry_run:
-                status = _conclude(args, files, done, bool(stop))
+                status = _conclude(args, names, done, bool(stop))
         if stop:
             signals.clear()
             raise stop

@@ -12,7 +12,7 @@ from . import arguments, batch, console, processes
 from .progress import Progress
 
 _ECHO_SECONDS = 60.0
-"""Once a command has run so long, results that must wait for their place also go to stderr."""
+"""After this long, a sub-grid also logs each result on stderr, as stdout must wait for them all."""
 
 
 def add_option(parser: Any) -> None:
@@ -54,7 +54,7 @@ def _work_through(files: list[str], places: range, work: Callable[[str, Progress
 def each_file(
     args: Namespace, files: list[str], work: Callable[[str, Progress], Any]
 ) -> batch.Outcome:
-    """`batch.each` on these files, by sub-grids if asked. What the work returns must pickle."""
+    """Call `work` for each file, on sub-grids with --mpi_split. What it returns must pickle."""
     if not args.mpi_split:
         return batch.each(files, work)
     if args.backend != "gpt":

@@ -28,9 +28,9 @@ class Table(NamedTuple):
     """The normalised weights of an ensemble."""
 
     results: Sequence[Reweighting]
-    """One for each target."""
+    """The weights of all gauge files, as one `Reweighting` for each target."""
     records: Sequence[Record]
-    """One for each target and file."""
+    """The records of those weights, as JSON prints them: one for each target and gauge file."""
 
 
 Part = dict[int, Label | None]
@@ -64,7 +64,7 @@ def add_options(parser: Any) -> None:
 
 
 def _cell(key: str, value: Any) -> Any:
-    """Text stays text: a spreadsheet takes it for a formula if it begins like one."""
+    """A value as a CSV cell. Text that a spreadsheet would take for a formula gets a prefix."""
     if isinstance(value, list):
         value = ",".join(map(str, value))
     if isinstance(value, str) and re.match(r"[-=+@\s]", value):
@@ -98,7 +98,7 @@ def _rwms(table: Table, part: Part) -> bytes:
 
 
 def _ms1(table: Table, part: Part) -> bytes:
-    """Twisted-mass weights are as they are. Those between masses would overflow unnormalised."""
+    """The content of an ms1.dat. Only mass weights are normalised, since they would overflow."""
     results, places, numbers = table.results, list(part), _numbers(part)
     logs = np.array([[estimate.log for estimate in result.estimates] for result in results]).T
     if len(negative := np.flatnonzero((np.cos(logs.imag) < 0).any(axis=1))):
@@ -118,11 +118,11 @@ class _Output(NamedTuple):
     kind: Kind
     content: Callable[[Table, Part], Content]
     numbered: bool
-    """Whether it tells the configurations apart by their numbers alone."""
+    """Whether the output tells the configurations apart by their numbers alone."""
 
 
 def _wanted(args: Namespace) -> list[tuple[str, _Output]]:
-    """The outputs that were asked for, each with its name."""
+    """The outputs that were asked for, each after its path, which may contain {replica}."""
 
     def picture(table: Table, part: Part) -> Content:
         return plots.content(args.plot, partial(plots.weights, table.results, part))
@@ -144,7 +144,7 @@ def _labels(args: Namespace, names: Collection[str]) -> dict[str, Label]:
 
 
 def _parts(path: str, labels: Sequence[Label | None]) -> dict[str, Part]:
-    """The configurations of each file that an output of this name stands for."""
+    """The configurations of each file that `path` names, once {replica} is filled in."""
     parts: dict[str, Part] = {}
     for place, label in enumerate(labels):
         own = path.replace(_REPLICA, label.replica) if label else path
@@ -182,7 +182,7 @@ def check(args: Namespace, names: Collection[str], inputs: Sequence[str]) -> Non
 
 
 def _warn_of_a_part(args: Namespace, result: Reweighting) -> None:
-    """Say which outputs are normalised over only a part of an ensemble, where that can be seen."""
+    """Warn if outputs are normalised over very few files, or without a replica in their folder."""
     paths = [path for path in (args.csv, args.rwms, not result.kind and args.ms1) if path]
     if not paths or not processes.is_root():
         return

@@ -12,7 +12,7 @@ from .convention import g, params_convention
 
 
 class monitor(Monitor, g.algorithms.base):  # type: ignore[name-defined]
-    """Call it with U after each trajectory for log det M(U) - log det M(previous U).
+    """A monitor: call it with U after each trajectory for log det M(U) - log det M(previous U).
 
     It starts from the links of `w`, and changes neither them, nor `w`, nor any random stream.
     With `smear`, such as GPT's stout smearing, M lives on smear(U).
@@ -32,7 +32,7 @@ class monitor(Monitor, g.algorithms.base):  # type: ignore[name-defined]
 
 
 class determinant_hmc(MarkovStep, g.algorithms.base):  # type: ignore[name-defined]
-    """Call it with U for one step of a chain that samples exp(-action) (det w)^flavours.
+    """A Markov chain that samples exp(-action) (det w)^flavours. Each call with U takes one step.
 
     `estimate` is a pade_z2, whose `error` is the relative error of that power of the determinant.
 
@@ -61,7 +61,7 @@ class determinant_hmc(MarkovStep, g.algorithms.base):  # type: ignore[name-defin
         return step
 
     def tune(self, U: Sequence[Any], trajectories: int) -> dict[str, float]:
-        """Take so many steps, and fit `coefficients` to them. They count as thermalisation."""
+        """Fit `coefficients` over this many trajectories, which count as thermalisation."""
         timer = self.timed_start()
         history: list = []
         for _ in range(checks.count("trajectories", trajectories)):

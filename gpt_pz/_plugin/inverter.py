@@ -13,7 +13,7 @@ from .convention import g, params_convention
 
 
 class _Function(Matrix):
-    """GPT hands its solvers a bare function (dst, src) as often as an operator."""
+    """A function (dst, src) as a `Matrix`, since GPT's solvers get those as often as operators."""
 
     def __init__(self, function: Callable, like: Any) -> None:
         self.fields = LatticeFields(like.grid, like.otype, like.checkerboard())

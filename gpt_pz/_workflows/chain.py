@@ -11,13 +11,13 @@ from .._estimator.api import pade_z2
 from .exponential import working_exponential
 
 Smear = Callable[[list], Sequence[Any]] | None
-"""From the links of a chain to those that its operator lives on. None leaves them as they are."""
+"""A function that smears a chain's links into those of its operator, or None for no smearing."""
 SAME_LINKS = 1e-6
 """Links within this `distance` are the same but for rounding to single precision."""
 
 
 def own_operator(w: Any) -> LatticeWilson:
-    """`w` as it is now, beyond the reach of whatever updates or suspends it later."""
+    """The operator `w` on a copy of its links, so that later changes to `w` do not reach it."""
     operator = w if isinstance(w, LatticeWilson) else recognise(w)
     if operator is None:
         raise InputError(
@@ -41,7 +41,7 @@ def checked_smear(smear: Any) -> Smear:
 
 
 def smeared(operator: LatticeWilson, smear: Smear) -> LatticeWilson:
-    """The same operator on its smeared links."""
+    """The operator moved to smear(U), where U are its links. It is unchanged if `smear` is None."""
     if smear is None:
         return operator
     with working_exponential():
@@ -52,7 +52,7 @@ def smeared(operator: LatticeWilson, smear: Smear) -> LatticeWilson:
 
 
 def distance(new: LatticeWilson, old: LatticeWilson) -> float:
-    """The root mean square difference of their links."""
+    """The root mean square of ‖U_new − U_old‖ over the links of two operators."""
     if new.description != old.description:
         raise InputError(f"U gives {new.description}, but w is {old.description}")
     squares = sum(g.norm2(a - moved(b, a)) for a, b in zip(new.U, old.U, strict=True))

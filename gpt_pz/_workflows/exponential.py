@@ -19,7 +19,7 @@ class _Norm(np.ndarray):
 
 @contextmanager
 def working_exponential() -> Iterator[None]:
-    """It changes no number, and leaves GPT as it was."""
+    """Let g.matrix.exp run on NumPy 2.4 within the block alone. It changes no number."""
     norm = g.object_rank_norm2
     g.object_rank_norm2 = lambda field: np.asarray(norm(field)).view(_Norm)
     try:

@@ -23,7 +23,7 @@ def require_doublets(flavours: Any) -> None:
 def flavour_weights(
     estimate: pade_z2, operator: Operator, kappas: Sequence[float], exponents: Any
 ) -> list[Weight]:
-    """For each row of `exponents`, the weight of row[i] flavours at each kappas[i].
+    """The weight Πᵢ det M(kappas[i])^row[i] for each row of `exponents`, which counts flavours.
 
     Flavours with a twisted mass come in doublets, and each has det M(μ) det M(-μ) = |det M|².
     """

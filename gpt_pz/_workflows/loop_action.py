@@ -12,6 +12,7 @@ from .._backends.gpt.halo import halo
 from .._estimator.traces.loops import horner, loops
 
 _LENGTHS = (2, 4, 6)
+"""The orders n kept. More would guide a proposal better, but the loops multiply fast with n."""
 _LINKS, _STAPLES = 4, 4
 """The stencil's fields are the links, then their staples, then the sums in between."""
 
@@ -61,12 +62,12 @@ def _code(staples: Staples, dims: tuple[int, ...]) -> tuple[list[tuple], list[tu
 
 
 class LoopAction(g.qcd.gauge.action.base):
-    """A sum over families of loops, each its term of the series times a coefficient."""
+    """The action Σ coefficient · term, over the families of loops in the hopping series."""
 
     def __init__(
         self, grid: Any, phases: Sequence[complex], flavours: Mapping[float, float]
     ) -> None:
-        """`flavours` says how many there are at each kappa."""
+        """`phases` are the boundary phases, and `flavours` counts the flavours at each kappa."""
         dims = tuple(grid.fdimensions)
         families = _families(dims, phases, flavours)
         self.coefficients = {f"{n}{' winding' * winds}": 1.0 for n, winds in families}
@@ -80,7 +81,7 @@ class LoopAction(g.qcd.gauge.action.base):
         self._stencils = [self._halo.stencil(like, *code) for code in codes]
 
     def _staples(self, U: Sequence[Any]) -> Iterator[list]:
-        """Those of each family in turn."""
+        """Yield, for each family of loops, its weighted sum of staples in each direction."""
         links, staples = self._fields[:_LINKS], self._fields[_LINKS : _LINKS + _STAPLES]
         self._halo.pad(links, U)
         for stencil in self._stencils:
@@ -90,7 +91,7 @@ class LoopAction(g.qcd.gauge.action.base):
             yield result
 
     def terms(self, U: Sequence[Any]) -> np.ndarray:
-        """Each family's term of the series."""
+        """Each family's term of Σ κⁿ Tr Dⁿ / n, summed over flavours, without its coefficient."""
         sums = [sum(map(g.inner_product, U, staples)).real for staples in self._staples(U)]
         return -np.array(sums) / self._lengths
 

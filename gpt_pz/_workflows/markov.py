@@ -30,7 +30,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Trajectory:
-    """What a step did. It is true if the proposal was accepted."""
+    """The outcome of one Markov step. As a bool, it says whether the proposal was accepted."""
 
     accepted: bool
     delta_h: float
@@ -38,7 +38,7 @@ class Trajectory:
     sign: int
     """The sign of f after the step. Where it is ever -1, averages must be weighted with it."""
     hops: int
-    """What the estimates cost."""
+    """The applications of the hopping term that this step's estimates of the determinant took."""
     seconds: float
 
     def __bool__(self) -> bool:
@@ -106,7 +106,7 @@ class MarkovStep:
         return _State(operator, weight)
 
     def _start(self, U: Sequence[Any]) -> tuple[_State, int]:
-        """The state of these links, and the hops that it took to find."""
+        """The operator and the estimate f on U, and the hops spent. Unmoved links keep their f."""
         if not isinstance(U, list) or any(link.grid.precision is not g.double for link in U):
             raise InputError("U must be a list of links in double precision")
         thin = self._operator.on(U)
@@ -147,7 +147,10 @@ class MarkovStep:
     def _step(
         self, U: Sequence[Any], timer: Callable[[str], Any], history: list | None = None
     ) -> Trajectory:
-        """`history` gains the changes of the loop terms and of -log |f|."""
+        """Propose a trajectory from U, and accept it or restore U.
+
+        `history`, if given, gains a row with the changes of the loop terms and of -log |f|.
+        """
         began = time.perf_counter()
         timer("determinant")
         old, hops = self._start(U)

@@ -15,7 +15,7 @@ between copies in two precisions. So two fields pass for one with a chance below
 
 
 def strangers(lattices: Mapping[Any, str]) -> dict[Any, str]:
-    """By name, what is wrong with each configuration whose lattice is not that of most others."""
+    """A message, by name, for each configuration whose lattice is not the most common one."""
     counts = Counter(lattices.values())
     usual = max(counts, key=counts.__getitem__, default="")
     example = next((name for name, lattice in lattices.items() if lattice == usual), None)
@@ -27,7 +27,7 @@ def strangers(lattices: Mapping[Any, str]) -> dict[Any, str]:
 
 
 def _originals(fields: Mapping[Any, GaugeField]) -> dict[Any, Any]:
-    """For each configuration that repeats the links of an earlier one, the last such one."""
+    """Map each configuration that repeats an earlier field to the last one that held that field."""
     names, traces = list(fields), np.array([field.traces for field in fields.values()])
     found = {}
     for i, name in enumerate(names):
@@ -40,7 +40,7 @@ def _originals(fields: Mapping[Any, GaugeField]) -> dict[Any, Any]:
 def repeats(
     fields: Mapping[Any, GaugeField], labels: Mapping[Any, Label]
 ) -> tuple[dict[Any, str], dict[Any, str]]:
-    """By name, a message for each copy of another configuration, and for each that a chain kept.
+    """Two dicts of messages by name: the copies of other fields, and the repeats that count.
 
     A chain that rejects all trajectories between two configurations has the same field in both,
     and both must count. So a field that repeats the one just before it in its replica is no copy.

@@ -19,7 +19,8 @@ from .chain import (
 )
 
 _SMOOTHER = 1.25
-"""Smearing divides 1 - plaquette by more than this, and a trajectory changes it by far less."""
+"""Links count as smeared if 1 - plaquette is smaller by this factor. A larger factor would miss
+mild smearing, and one nearer to 1 would take the change in a trajectory for smearing."""
 
 
 def _is_smoother(one: Sequence[Any], other: Sequence[Any]) -> bool:

@@ -21,7 +21,7 @@ from .saved_runs import SavedRuns
 from .targets import Target, Targets, targets
 
 FEWEST_CONFIGURATIONS = 5
-"""pyerrors takes no average over fewer."""
+"""The fewest configurations of a replica over which pyerrors takes an average."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +33,14 @@ class Reweighting:
     names: tuple
     """The configurations, in the order of the other fields."""
     weights: np.ndarray
-    """Normalised to a mean of 1, or if their sum is not positive, to a mean modulus of 1."""
+    """The weights, normalised to a mean of 1, or without a positive sum to a mean modulus of 1."""
     errors: np.ndarray
-    """What the noise adds to `weights`, through their normalisation too."""
+    """The standard errors of `weights` from the noise, including that of their normalisation."""
     estimates: tuple[Weight, ...]
     """The unbiased ratios of det(1 - κD), before normalising."""
     twisted_mass: float | None = None
     kind: str | None = None
-    """Those of a twisted-mass weight, whose `kappa` is the ensemble's own."""
+    """The μ and the kind of a twisted-mass weight, or None. `kappa` is then the ensemble's own."""
     _unnamed: bool = field(default=False, repr=False)
 
     @property
@@ -52,7 +52,7 @@ class Reweighting:
 
     @property
     def numbers(self) -> list[int]:
-        """The integer that varies among the names. Configurations without names count from 1."""
+        """The configuration numbers: the integer that varies among the names, or else 1, 2, …."""
         return [label.number for label in self._labels]
 
     def to_pyerrors(self, name: str) -> Any:
@@ -79,7 +79,7 @@ class Reweighting:
 
     @property
     def collapsed(self) -> bool:
-        """Whether a tenth of the ensemble is left, or fewer than ten and at most half."""
+        """Whether the effective size of N weights is under N / 10, or both 10 and (N + 1) / 2."""
         size = len(self.weights)
         return self.effective_size < max(size / 10, min(10, (size + 1) / 2))
 
@@ -91,7 +91,7 @@ class Reweighting:
 
 
 class Reweighter:
-    """`reweight`, one configuration at a time."""
+    """Estimates the weights of an ensemble's configurations one at a time, before normalising."""
 
     def __init__(self, estimate: pade_z2, targets: Targets, names: Collection[Any] | None) -> None:
         """`names` are those of the configurations to come, or None if they have only positions."""
@@ -103,7 +103,10 @@ class Reweighter:
         self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
 
     def weigh(self, name: Any, operator: Operator, **options: Any) -> list[Weight]:
-        """The name picks the noise, so the order does not. The options are the estimator's."""
+        """One configuration's weight for each target, without GPT's normalisation.
+
+        The noise follows from `name`, and not from the order of the calls. `options` are pade_z2's.
+        """
 
         def run(seed: str, checkpoint: str | None) -> list[Weight]:
             estimate = self._estimate.modified(seed=seed, checkpoint=checkpoint, **options)
@@ -117,7 +120,7 @@ class Reweighter:
 
 
 def _over_their_mean(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarray]:
-    """The weights over their mean, and the errors of those.
+    """The weights divided by their mean, and the standard errors of those quotients.
 
     A mean that is not positive would turn their signs over, so the mean modulus stands in for it.
     """
@@ -136,7 +139,7 @@ def _over_their_mean(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarra
 def normalised(
     wanted: Sequence[Target], found: Mapping[Any, Sequence[Weight]], unnamed: bool = False
 ) -> list[Reweighting]:
-    """The ensemble's weights for each target, from those of each configuration by its name.
+    """Normalise the weights in `found`, which has each configuration's by name, target by target.
 
     With `unnamed`, the names are only the places of the configurations.
     """

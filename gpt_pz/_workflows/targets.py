@@ -15,7 +15,7 @@ from .flavours import flavour_weights
 
 
 class Target(NamedTuple):
-    """The fields of a `Reweighting` that say what it leads to."""
+    """What a weight leads to: new kappas, or the ensemble's kappa with a twisted mass taken out."""
 
     kappa: tuple[float, ...]
     twisted_mass: float | None = None
@@ -29,7 +29,7 @@ class Target(NamedTuple):
 class Targets(ABC):
     each: list[Target]
     stream = ""
-    """It goes into the seeds, so that weights of different kinds can be multiplied without bias."""
+    """A part of the seeds. Kinds of weight thus differ in noise, and their product has no bias."""
 
     @abstractmethod
     def weights(self, estimate: pade_z2, operator: Any) -> list[Weight]:
@@ -71,7 +71,7 @@ class _TwistedMasses(Targets):
 
 
 def targets(kappa: Any, to: Any, flavours: Any, twisted_mass: Any, kind: Any) -> Targets:
-    """From the arguments of `reweight`."""
+    """Check the arguments of `reweight`, and make its targets: other masses, or twisted masses."""
     sea = _numbers("kappa", kappa, checks.scale)
     if twisted_mass is not None:
         if to is not None or flavours is not None:

@@ -44,7 +44,7 @@ def command_seconds(words: list[str], ranks: int) -> float:
 
 
 class Inputs:
-    """The files in `data`/gauge if that is given, and else quenched fields made in `scratch`."""
+    """The benchmark's gauge fields: those in `data`/gauge, or quenched ones made in `scratch`."""
 
     def __init__(self, data: Path | None, scratch: Path, dims: str | None) -> None:
         """`dims` replaces the lattice of every field that is made."""

@@ -43,7 +43,7 @@ class Job:
     weight: bool = False
     """Estimate the one-flavour weight from the first kappa to the second."""
     twisted_mass: float | None = None
-    """Or estimate the weight rwtm2_eo for this μ."""
+    """Estimate the twisted-mass weight rwtm2_eo for this μ, in place of log det."""
     free: bool = False
     """Gauge-transformed unit links in single precision, in place of the file's."""
     watch: bool = False
@@ -95,7 +95,7 @@ def timed(owner: Any, names: Iterable[str], seen: dict[str, float], key: str) ->
 
 
 def watch_host() -> dict[str, float]:
-    """The seconds in Grid's calls, "threaded" and "serial", and in NumPy's work on each site."""
+    """Start timing Grid's calls and NumPy's work on sites. The seconds go to the result."""
     from gpt_pz._backends.gpt import fields, halo, links
 
     cgpt, seen = fields.cgpt, dict[str, float]()

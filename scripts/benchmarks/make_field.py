@@ -10,6 +10,7 @@ from hmc_monitor import quenched
 from gpt_pz._workflows.exponential import working_exponential
 
 _TRAJECTORIES = 60
+"""The trajectories from a random start. Fewer risk a field out of equilibrium; more take longer."""
 
 if __name__ == "__main__":
     path, dims, beta = sys.argv[1:4]

@@ -17,6 +17,7 @@ import gpt as g
 import numpy as np
 
 K, Z0, POWERS = 11, 0.1, [1, 2, 3, 4, 5, 6, 7, 9, 11]
+"""The paper's Padé order, its expansion point, and the powers of D that it subtracts."""
 kappa = g.default.get_float("--kappa", 0.15)
 noises = g.default.get_int("--noises", 40)
 eps = g.default.get_float("--eps", 1e-4)

@@ -10,9 +10,11 @@ from gpt_pz._estimator.pade import PadeLog
 from .report import figure, table
 
 ORDERS = (5, 7, 9, 11)
+"""The Padé orders K that the tables and figures compare."""
 _REACH = 60
 """The paper compares the approximations on the interval from 1 / 60 to 60."""
 _GREEN_TERMS, _GREEN_WIDTHS = 11, (1, 3, 6)
+"""The Lorentzians of Figure 7, as many as the poles at K = 11, and their half-widths ε."""
 _INTERVAL = np.geomspace(1 / _REACH, _REACH, 2001)
 
 

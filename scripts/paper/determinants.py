@@ -22,7 +22,9 @@ from .approximant import ORDERS
 from .report import figure, table
 
 KAPPA, LIGHT_KAPPA = 0.150, 0.154
+"""The κ of the paper's ensemble, and the lighter quark's κ of its Table 7."""
 COLUMNS = (50, 100, 200, 400, 600, 800, 1000, 3000, 10000)
+"""The numbers of noises L that head the columns of the paper's tables."""
 
 # For Tables 4 to 7: the quantity, as a sum over M1 at both kappas and then M2 at both.
 _QUANTITIES = {
@@ -72,7 +74,7 @@ def _against_order(axes: Any, few: pz.Result, many: pz.Result) -> None:
 
 @dataclass(frozen=True)
 class Study:
-    """The operators are at KAPPA, and `noises` is the largest L."""
+    """Section 4's runs on the operators M1 and M2 at KAPPA. `noises` is the largest L."""
 
     M1: Any
     M2: Any
@@ -94,7 +96,7 @@ class Study:
         return result - result.offset
 
     def _growing(self) -> dict[int, list[pz.Result]]:
-        """Tables 4 to 7 at each L, from one solve per noise and field. Each L carries on."""
+        """The results of Tables 4 to 7 at each L. Each L resumes the run of the one before."""
         sums = [terms for _, terms in _QUANTITIES.values()]
         operators = Operators([self.M1, self.M2], [KAPPA, LIGHT_KAPPA])
         found: dict[int, list[pz.Result]] = {number: [] for number in _QUANTITIES}

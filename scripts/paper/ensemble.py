@@ -11,9 +11,11 @@ from gpt_pz._cli import console
 from gpt_pz._workflows.exponential import working_exponential
 
 _BETA = 5.6
+"""The paper's gauge coupling."""
 _LENGTH, _STEPS = 0.3, 5
 """The paper's trajectory has 30 steps of 0.01. A better integrator needs fewer."""
 _THERMALISING_LENGTH, _THERMALISING_STEPS = 1.0, 12
+"""Thermalising takes longer trajectories, which move further, and so need more steps."""
 
 
 @working_exponential()

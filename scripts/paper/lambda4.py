@@ -10,13 +10,14 @@ import gpt_pz as pz
 
 from .report import table
 
-# From the paper: λ4 by order at L = 600 (Table 3), and δ4 / δ3 at L = 400 (Table 4).
 _PAPER_LAMBDAS = {4: 0.089, 5: 0.087, 11: 0.085}
+"""The paper's λ4 by order of subtraction, at L = 600 (Table 3)."""
 _PAPER_GAIN = 0.48 / 0.74
+"""The paper's ratio δ4 / δ3 of the errors at orders 4 and 3, at L = 400 (Table 4)."""
 
 
 def gain_with_share(gain: float, share: float) -> float:
-    """δ4 / δ3 if λ4 is held at this share of its best value, with which it is `gain`.
+    """The ratio of errors δ4 / δ3 with λ4 at `share` times its best value. At best it is `gain`.
 
     The variance is a parabola in λ4, when the other λ are fitted again for each.
     """

@@ -16,6 +16,7 @@ from gpt_pz._estimator.pade import PadeLog
 from .report import table
 
 _RESIDUAL, _MAXITER = 1e-4, 10_000
+"""The relative residual of each timed solve, and a limit that only stops one that is stuck."""
 
 
 def _scalars(family: Family, source: Any, points: np.ndarray) -> None:

@@ -15,7 +15,7 @@ def table(title: str, head: Sequence[object], rows: Iterable[Sequence[object]]) 
 
 @contextmanager
 def figure(folder: Path, number: int, title: str) -> Iterator[Any]:
-    """Gives the axes of a figure, and saves it afterwards."""
+    """Yield the axes of the figure of this number, and save it in the folder afterwards."""
     picture = plots.figure(5, 3.5)
     axes = picture.subplots()
     yield axes

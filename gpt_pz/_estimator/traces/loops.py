@@ -14,7 +14,7 @@ from ..._backends.dirac import SPIN, STEPS
 from ..._backends.protocol import Product, Program
 
 _REACH = 16
-"""No loop here is as long as this."""
+"""An offset that makes a link's position non-negative for packing. It exceeds any loop's length."""
 
 
 def loop_count(dims: tuple[int, ...], length: int) -> float:
@@ -33,7 +33,7 @@ def _digits(words: np.ndarray, length: int) -> np.ndarray:
 
 
 def _open_walks(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """All walks that never turn back: as words, reversed, their ends, and their spin matrices."""
+    """The base-8 words, reversed words, ends and spin matrices of walks that never turn back."""
     words = np.arange(8**length)
     steps = _digits(words, length)
     keep = np.all(steps[:, 1:] != steps[:, :-1] ^ 1, axis=1)
@@ -45,7 +45,7 @@ def _open_walks(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nda
 
 
 def loops(dims: tuple[int, ...], length: int) -> tuple[np.ndarray, np.ndarray]:
-    """One walk for each loop, and weights with Tr Dⁿ = sum of weight · Re tr(links) over sites."""
+    """The steps of one walk for each loop, and weights with Tr Dⁿ = Σ_x Σ weight · Re tr(links)."""
     second = length // 2
     heads, head_reversed, head_ends, head_spins = _open_walks(length - second)
     tails, tail_reversed, tail_ends, tail_spins = _open_walks(second)
@@ -77,7 +77,10 @@ def loops(dims: tuple[int, ...], length: int) -> tuple[np.ndarray, np.ndarray]:
 def _positions(
     steps: np.ndarray, dims: tuple[int, ...], split: tuple[bool, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each walk is after each step, and how far ahead any gets, moved out of rear halos."""
+    """The position of each walk after each step, and the furthest that any gets in each direction.
+
+    In a split direction each walk is shifted to positions of 0 or more, so no rear halo is needed.
+    """
     positions = np.zeros((len(steps), steps.shape[1] + 1, 4), np.int8)
     np.cumsum(STEPS.astype(np.int8)[steps], axis=1, out=positions[:, 1:])
     positions -= positions.min(axis=1, keepdims=True) * np.array(split)

@@ -14,7 +14,9 @@ from ..._backends.protocol import Field, Fields, Form
 
 @lru_cache(maxsize=32)
 def colouring(dims: tuple[int, ...], distance: int, form: Form) -> np.ndarray:
-    """Colours on a cell that tiles the lattice, or -1 on the sites that are left out.
+    """Colour the sites so that two of one colour are more than `distance` steps apart.
+
+    Returns the colours on a cell that tiles the lattice, with -1 on odd sites in even-odd form.
 
     The colours are the cosets of a sublattice, which grows by its shortest allowed vector.
     """

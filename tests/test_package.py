@@ -15,8 +15,12 @@ LAYERS = ["_public", "_cli", "_plugin", "_workflows", "_estimator", "_backends",
 BASE = ["_su3", "_checks", "_errors", "_version"]
 
 
-def imports(path):
-    """The parts of the package, by their top-level names, that a module imports."""
+ESTIMATOR = "api run routes modes sampling traces krylov meter weight result problem family"
+ESTIMATOR = [*ESTIMATOR.split(), "options", "methods", "pade", "noise", "jackknife"]
+
+
+def imports(path, within=("gpt_pz",)):
+    """The parts of the package, or of one of its folders, that a module imports."""
     here = ["gpt_pz", *path.relative_to(PACKAGE).parts[:-1]]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
@@ -27,7 +31,8 @@ def imports(path):
             names = [alias.name.split(".") for alias in node.names]
         else:
             continue
-        yield from (name[1] for name in names if name[0] == "gpt_pz" and len(name) > 1)
+        depth = len(within)
+        yield from (n[depth] for n in names if tuple(n[:depth]) == within and len(n) > depth)
 
 
 @pytest.mark.parametrize("layer", [*LAYERS, *BASE, "reference"])
@@ -40,6 +45,24 @@ def test_imports_point_down(layer):
     assert paths
     for path in paths:
         assert set(imports(path)) <= allowed, path
+
+
+def test_imports_point_down_within_the_estimator():
+    paths = [path for path in PACKAGE.glob("_estimator/**/*.py") if path.stem != "__init__"]
+    parts = [Path(path.relative_to(PACKAGE).parts[1]).stem for path in paths]
+    assert set(parts) == set(ESTIMATOR)
+    for path, part in zip(paths, parts, strict=True):
+        below = ESTIMATOR[ESTIMATOR.index(part) :]
+        assert set(imports(path, ("gpt_pz", "_estimator"))) <= set(below), path
+
+
+def test_a_run_knows_the_routes_only_by_their_interface_and_their_table():
+    paths, routes = PACKAGE.glob("_estimator/run/*.py"), ("gpt_pz", "_estimator", "routes")
+    assert {name for path in paths for name in imports(path, routes)} == {
+        "question",
+        "route",
+        "table",
+    }
 
 
 def test_workflows_and_scripts_leave_private_attributes_alone():

@@ -59,13 +59,12 @@ class GeneralHopping(Hopping):
 
     def __init__(
         self,
-        backend: str,
         matrix: Matrix,
         scale: float,
         real: bool,
         adopt: Callable[[Any, Fields], Matrix],
     ) -> None:
-        self.backend, self.real = backend, real
+        self.real = real
         self._matrix, self._adopt = Shifted(matrix, 1 / scale), adopt
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:

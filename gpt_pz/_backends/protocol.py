@@ -24,7 +24,8 @@ Field = Any
 SLOTS = 12
 """Element i of a vector is slot i % SLOTS of site i // SLOTS, sites in C order of (x, y, z, t)."""
 HELD = 2
-"""So many hopping matrices of one field are ready at a time. More must take turns; see `Costs`."""
+"""This many hopping matrices of one field are ready at a time, which a ratio needs. More must take
+turns, since each holds a clover term; see `Costs.turn`."""
 
 
 class Precision(Enum):
@@ -69,7 +70,7 @@ class Fields(ABC):
     ranks: Ranks = Ranks()
     """The processes among which the space is divided."""
     device: Hashable = None
-    """What tells it from other spaces, if it has a `product` that is far quicker than `write`."""
+    """A key that tells this space from others, if it has a `product` far quicker than `write`."""
 
     @abstractmethod
     def new(self, width: int) -> Field:
@@ -83,7 +84,7 @@ class Fields(ABC):
         """Let `source` fill the field through a contiguous array [outer, slot, lane, vector]."""
 
     def product(self, left: Field, right: Field) -> Field:
-        """A new field, element by element."""
+        """The product of two fields element by element, as a new field."""
         raise NotImplementedError
 
     def probes(self, colours: np.ndarray, count: int) -> Iterator[Field]:
@@ -104,7 +105,8 @@ class Fields(ABC):
 
     @abstractmethod
     def converted(self, field: Field) -> Field:
-        """A field of the same space in this precision: a copy, or itself if it has it already."""
+        """A field of the same space in this precision: a copy, or the field itself if it has it
+        already."""
 
     @abstractmethod
     def combine(self, out: Field, coefficients: np.ndarray, fields: Sequence[Field]) -> None:
@@ -126,7 +128,7 @@ class Fields(ABC):
         return self.summed_dots([(field, field)])[0].real
 
     def overlaps(self, basis: Sequence[Field], field: Field) -> np.ndarray:
-        """[b, vector]: b† times each vector of a field, for fields b of one vector each."""
+        """b† times each vector of a field, as [b, vector], for fields b of one vector each."""
         return self.summed_dots([(single, field) for single in basis])
 
     def table(self, basis: Sequence[Field], fields: Iterable[Field]) -> np.ndarray:
@@ -143,7 +145,8 @@ class Fields(ABC):
         """a† b for each pair, summed in double precision over this process's sites only."""
 
     def dot(self, left: Field, right: Field) -> Any:
-        """`dots` for one pair, as any sequence. It follows most hops, so it must cost little."""
+        """left† right on this process's sites, as any sequence. It follows most hops, so it must be
+        quick."""
         return self.dots([(left, right)])[0]
 
     def total(self, local: np.ndarray) -> np.ndarray:
@@ -185,7 +188,7 @@ class Blocks(ABC):
     """
 
     fields: tuple[Fields, Fields]
-    """Those of each parity."""
+    """The vector spaces of the even and of the odd sites."""
 
     @abstractmethod
     def hop(self, out: Field, field: Field, onto: int, adjoint: bool = False) -> None:
@@ -270,7 +273,7 @@ class Hopping(ABC):
         """A in this precision, which must be double or `fastest`."""
 
     def adopt(self, matrix: Any) -> Matrix:
-        """A matrix of the user's, acting on the double-precision fields."""
+        """A matrix of the user's, as one that acts on this matrix's double-precision fields."""
         raise InputError("no matrix can be subtracted from this operator")
 
     def equals(self, other: "Hopping") -> bool:
@@ -297,7 +300,7 @@ class Pair(ABC):
     fields: Fields
     """The space in which they differ, in double precision."""
     inverted: Matrix
-    """M."""
+    """The operator M, which the user's solver inverts."""
     sign: int = 1
     constant: float = 0.0
     real: bool = False
@@ -306,14 +309,14 @@ class Pair(ABC):
 
     @abstractmethod
     def extend(self, field: Field) -> Field:
-        """E times a field."""
+        """E times a field: from the space in which the operators differ, into that of M."""
 
     @abstractmethod
     def solve(self, field: Field) -> Field:
-        """What the user's solver makes of M⁻¹ times a field."""
+        """M⁻¹ times a field by the user's solver, whose residual has not been checked."""
 
     def restrict(self, field: Field) -> Field:
-        """R times a field."""
+        """R times a field: from the space of M, into that in which the operators differ."""
         return field
 
 
@@ -331,7 +334,7 @@ class Determinant:
 
     @property
     def numbers(self) -> list[complex]:
-        """All that tells it from another determinant of the same A."""
+        """The numbers that tell this determinant from another of the same A, for a checkpoint."""
         return [self.x, self.constant, np.log(self.scale)]
 
 
@@ -344,7 +347,7 @@ class Operator(ABC):
     """Something that has a determinant."""
 
     description: str
-    """Its kind and shape. Only operators that agree in it can share noise."""
+    """The operator's kind and shape in words. Only operators that agree in it can share noise."""
     backend: str
     ranks: Ranks = Ranks()
     """The processes among which it is divided."""
@@ -357,7 +360,10 @@ class Operator(ABC):
         return False
 
     def arrays(self, kappas: Sequence[float] | None, most_entries: float) -> Iterator[Any]:
-        """Its entries, or those for each kappa. It may make no more than `most_entries` of them."""
+        """The operator's entries as an array, or one for each kappa.
+
+        It refuses to make an array of more than `most_entries`.
+        """
         if self.array is None:
             raise InputError(
                 "method 'exact' needs the entries, as an array, a sparse array or a NumPy Wilson "
@@ -368,22 +374,24 @@ class Operator(ABC):
 
     @abstractmethod
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
-        """Its own determinant, or one for each kappa."""
+        """The operator's own determinant, or its determinant at each kappa."""
 
     def over(self, other: "Operator", inverter: Any) -> Pair | None:
-        """Its ratio to another by the user's solver, if that is how it is best taken."""
+        """The `Pair` of this operator over another, if the user's solver is the best way to their
+        ratio."""
         return None
 
     def running(self) -> AbstractContextManager:
-        """What must hold while a run works on it."""
+        """A block within which a run works on this operator, such as one that limits threads."""
         return nullcontext()
 
     def even_odd(self) -> "Operator":
-        """The same operator, with its determinants reduced to the even sites if it allows that."""
+        """This operator, with its determinants reduced to the even sites if it allows that."""
         return self
 
     def equilibrated(self) -> "Operator":
-        """The same, with each row and column scaled for its determinants if its entries are known.
+        """This operator, with each row and column scaled for its determinants if its entries are
+        known.
 
         Like `even_odd`, this keeps log det M but changes the spectrum of A.
         """
@@ -396,7 +404,7 @@ class Mass(NamedTuple):
     value: float
     constant: float
     offset: float
-    """As in `Determinant`."""
+    """The part of log det M that is only the normalisation of the operator."""
 
 
 class MassiveOperator(Operator):
@@ -405,25 +413,25 @@ class MassiveOperator(Operator):
     @property
     @abstractmethod
     def field(self) -> GaugeField:
-        """What tells its gauge field from others."""
+        """The lattice and a few numbers that tell the operator's gauge field from others."""
 
     @abstractmethod
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
-        """Its own mass, or one for each kappa."""
+        """The operator's own mass, or its mass at each kappa."""
 
     @abstractmethod
     def differs_in_mass_only(self, other: Operator) -> bool: ...
 
     @abstractmethod
     def at_mass(self, mass: float, others: Sequence[Any] = ()) -> BlockHopping | None:
-        """Its even-odd form at this mass, or None if it has none, as with an odd extent.
+        """The operator's even-odd form at this mass, or None if it has none, as with an odd extent.
 
         It also stands in for `others`, which differ in mass only and may have to be checked.
         """
 
     @abstractmethod
     def dirac(self, mass: float, even_odd: bool) -> Hopping:
-        """With the whole operator D at this mass in the place of A, for twisted-mass weights.
+        """A `Hopping` whose matrix is the whole operator D at this mass, for functions of D† D.
 
         With `even_odd` it is d_e - H_eo d_o⁻¹ H_oe, on the even sites of the whole lattice.
         """

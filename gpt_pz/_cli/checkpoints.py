@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from .._estimator.result import Interrupted
-from .._estimator.run.checkpoint import Unusable
+from .._workflows.saved_runs import Search
 from . import console, outputs, processes
 
 T = TypeVar("T")
@@ -19,11 +19,9 @@ T = TypeVar("T")
 
 class Checkpoints:
     def __init__(self, path: str | None) -> None:
-        """`path` is that of --checkpoint."""
+        """`path` is the name that --checkpoint gave, if any."""
         self._path = path
-        self._used: set[str] = set()
-        self._passed: dict[str, str] = {}
-        """The files that a run which started afresh could not use, and why."""
+        self._search = Search()
 
     def _candidates(self, own: str, pattern: str) -> list[str]:
         if os.path.lexists(own):
@@ -31,23 +29,14 @@ class Checkpoints:
         assert self._path
         stem, suffix = map(glob.escape, os.path.splitext(self._path))
         found = [*sorted(glob.glob(f"{stem}.{pattern}{suffix}")), self._path]
-        return [path for path in found if os.path.isfile(path) and path not in self._used]
+        return [path for path in found if os.path.isfile(path)]
 
     def resume(self, tag: str | None, pattern: str, run: Callable[[str | None], T]) -> T:
         """Call `run` with the checkpoint of this tag, or one whose tag fits the glob pattern."""
         if (own := outputs.tagged(self._path, tag)) is None:
             return run(None)
-        passed = {}
-        for path in processes.ranks().on_root(lambda: self._candidates(own, pattern)):
-            try:
-                self._used.add(path)
-                return run(path)
-            except Unusable as refusal:
-                self._used.remove(path)
-                passed[path] = refusal.why
-        self._passed |= passed
-        self._used.add(own)
-        return run(own)
+        others = processes.ranks().on_root(lambda: self._candidates(own, pattern))
+        return self._search.resume(own, others, run)
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
@@ -62,7 +51,9 @@ class Checkpoints:
     def _report(self) -> None:
         if not self._path:
             return
-        found = processes.ranks().on_each(lambda: (self._passed, self._used), tuple)[1]
+        found = processes.ranks().on_each(lambda: (self._search.passed, self._search.used), tuple)[
+            1
+        ]
         for path, why in {path: why for passed, _ in found for path, why in passed.items()}.items():
             if not any(path in used for _, used in found):
                 console.note(f"warning: {path} was not used: it {why}")

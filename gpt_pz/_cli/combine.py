@@ -36,8 +36,8 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _read(paths: Sequence[str]) -> tuple[int, list[_Source]]:
-    """The exit status, and all records that can be read. A bad line does not lose the others."""
+def _read(paths: Sequence[str]) -> tuple[set[str], list[_Source]]:
+    """The files that are at fault, and all records that can be read, from those files too."""
     sources: list[_Source] = []
 
     def read(path: str, _: object) -> None:
@@ -48,7 +48,8 @@ def _read(paths: Sequence[str]) -> tuple[int, list[_Source]]:
         if len(sources) == before:
             raise FileError("it holds no weight from `reweight --json`. Has its job failed?")
 
-    return batch.each(paths, read).exit_status(), sources
+    outcome = batch.each(paths, read)
+    return {path for place, path in enumerate(paths) if place not in outcome.values}, sources
 
 
 def _require_one_action(sources: Sequence[_Source]) -> None:
@@ -68,17 +69,8 @@ def _spelled(value: Any) -> str:
     return " ".join(f"{v:.10g}" for v in (value if isinstance(value, tuple | list) else [value]))
 
 
-def _by_file(sources: Sequence[_Source]) -> tuple[int, ensemble.Weighed]:
-    """The exit status, and the records by gauge file. Of two for one target, the first counts."""
-    found: dict[str, dict[Target, _Source]] = {}
-    again, clashes = dict[str, None](), dict[str, str]()
-    for path, record in sources:
-        name, target = record["file"], records.target(record)
-        first, kept = found.setdefault(name, {}).setdefault(target, (path, record))
-        if any(kept[key] != record[key] for key in ("log", "sign")):
-            clashes[name] = f"{name} is doubled: {path} has another result for it than {first}"
-        elif kept is not record:
-            again[name] = None
+def _common_targets(found: Mapping[str, Mapping[Target, _Source]]) -> list[Target]:
+    """The targets that all files have weights for, in the order of the output's columns."""
     (one, targets), *others = found.items()
     for name, own in others:
         if own.keys() != targets.keys():
@@ -86,13 +78,39 @@ def _by_file(sources: Sequence[_Source]) -> tuple[int, ensemble.Weighed]:
                 f"these are results for different targets: {_described(name, own)}, and "
                 + _described(one, targets)
             )
+    if all(list(own) == list(targets) for _, own in others):
+        return list(targets)
+    order = "; ".join(map(str, sorted(targets)))
+    console.note(f"warning: the jobs list their targets in different orders. Here it is {order}")
+    return sorted(targets)
+
+
+def _by_file(sources: Sequence[_Source], damaged: set[str]) -> tuple[int, ensemble.Weighed]:
+    """The exit status, and each file's records. Of two for one target, the first counts.
+
+    A file is left out if it has lost a target in one of the `damaged` outputs.
+    """
+    found: dict[str, dict[Target, _Source]] = {}
+    again, faults = dict[str, None](), dict[str, str]()
+    for path, record in sources:
+        name, target = record["file"], records.target(record)
+        first, kept = found.setdefault(name, {}).setdefault(target, (path, record))
+        if any(kept[key] != record[key] for key in ("log", "sign")):
+            faults[name] = f"{name} is doubled: {path} has another result for it than {first}"
+        elif kept is not record:
+            again[name] = None
+    most = max(map(len, found.values()))
+    for name, own in list(found.items()):
+        if len(own) < most and any(path in damaged for path, _ in own.values()):
+            faults[name] = f"{name} lacks the weight for a target"
+            del found[name]
+    targets = _common_targets(found)
     if again:
-        console.note(
-            f"warning: these are doubled with one result, and count once: {' '.join(again)}"
-        )
-    ensemble.left_out(clashes)
+        names = " ".join(again)
+        console.note(f"warning: these are doubled with one result, and count once: {names}")
+    ensemble.left_out(faults)
     weighed = {name: [own[target][1] for target in targets] for name, own in found.items()}
-    return console.REFUSED * bool(clashes), weighed
+    return console.REFUSED * bool(faults or damaged), weighed
 
 
 def _described(name: str, own: Mapping[Target, _Source]) -> str:
@@ -131,11 +149,11 @@ def _survey(labels: Collection[Label], as_json: bool) -> None:
 
 
 def _run(args: Namespace) -> int:
-    status, sources = _read(args.files)
+    damaged, sources = _read(args.files)
     if not sources:
-        return status
+        return console.REFUSED
     _require_one_action(sources)
-    clashed, weighed = _by_file(sources)
+    status, weighed = _by_file(sources, damaged)
     args.number = args.number or _recorded_pattern(sources)
     misfits = ensemble.misfits(weighed, args.number)
     weighed = {name: own for name, own in weighed.items() if name not in misfits}
@@ -152,4 +170,4 @@ def _run(args: Namespace) -> int:
                 "with --error 0.3 or less"
             )
     written = weight_files.write(args, ensemble.report(args, weighed), weighed)
-    return max(status, clashed, console.REFUSED * bool(misfits), written)
+    return max(status, console.REFUSED * bool(misfits), written)

@@ -93,12 +93,8 @@ def action(record: Record) -> dict[str, Any]:
     }
 
 
-def _checked(text: str) -> Record:
-    """Parse the record with which this text begins, and refuse one that is not a whole weight."""
-    try:
-        record = json.JSONDecoder().raw_decode(text)[0]
-    except ValueError:
-        raise FileError("is cut off or damaged") from None
+def _checked(record: Record) -> Record:
+    """The record, if it has all parts of a weight. Otherwise a `FileError` says what it lacks."""
     if record.get("dry_run") or "log" not in record:
         raise FileError("is no weight from `reweight --json`")
     try:
@@ -121,8 +117,13 @@ def read(path: str, report: Callable[[str], None]) -> Iterator[Record]:
     with naming(path), open(path, "rb") as file:
         encoding = json.detect_encoding(file.peek(4)[:4])  # the records themselves are ASCII
         for number, line in enumerate(io.TextIOWrapper(file, encoding, "replace"), 1):
-            if (start := line.find('{"')) >= 0:
+            start = line.find('{"')
+            while start >= 0:  # jobs that share a file can leave several on one line
                 try:
-                    yield _checked(line[start:])
-                except FileError as fault:
-                    report(f"line {number} {fault}")
+                    found, end = json.JSONDecoder().raw_decode(line, start)
+                    yield _checked(found)
+                    start = line.find('{"', end)
+                except (ValueError, FileError) as fault:
+                    cut = isinstance(fault, ValueError)
+                    report(f"line {number} {'is cut off or damaged' if cut else fault}")
+                    start = line.find('{"file"', start + 1)

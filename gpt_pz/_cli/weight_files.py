@@ -174,7 +174,7 @@ def check(args: Namespace, names: Collection[str], inputs: Sequence[str]) -> Non
         paths += [(own, output.kind) for own in _parts(path, list(map(labels.get, names)))]
     outputs.require_writable(paths, inputs)
     if not args.number and numbering.is_guess(names) and any(o.numbered for _, o in _wanted(args)):
-        [(name, label)] = labels.items()
+        name, label = next(iter(labels.items()))
         console.note(
             f"warning: {name} is taken to be configuration {label.number}, the last number in its "
             "name. If that is wrong, give --number"

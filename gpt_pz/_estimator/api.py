@@ -95,7 +95,7 @@ class pade_z2:
 
     @property
     def options(self) -> dict[str, Any]:
-        """All its options by name, in a new dict."""
+        """All options of this estimator by name, in a new dict."""
         return self._options.keywords()
 
     def modified(self, **options: Any) -> "pade_z2":
@@ -108,12 +108,12 @@ class pade_z2:
         return other
 
     def next_seed(self) -> int | str:
-        """The seed for one more run. It is always the same, unless a g.random supplies it."""
+        """The seed for one more run, which is always the same unless a g.random supplies it."""
         return self._options.seed
 
     @contextmanager
     def _timed(self) -> Iterator[Timer]:
-        """Gives the timer of one run."""
+        """A block that holds one run, and gives the timer that is told of its phases."""
         yield lambda phase: None
 
     def _answer(

@@ -29,9 +29,10 @@ class Family:
     def __init__(self, hopping: Hopping, determinants: Sequence[Determinant] = ()) -> None:
         self.hopping, self.determinants = hopping, list(determinants)
         self.hops = 0.0
-        """How many vectors A has been applied to."""
+        """The hops spent so far, which is the number of vectors that A has been applied to."""
         self.watch: Callable[[float], None] | None = None
-        """It is told of the hops as they are spent, and may stop the work by raising."""
+        """A function that is told of the hops as they are spent, and may stop the work by
+        raising."""
 
     def spend(self, hops: float) -> None:
         self.hops += hops
@@ -44,16 +45,16 @@ class Family:
         return np.array([determinant.x for determinant in self.determinants])
 
     def offered(self, precision: Precision) -> Precision:
-        """This precision if the backend has it here, and else double."""
+        """The given precision if the backend has it for this matrix, and else double."""
         return precision if precision is self.hopping.fastest else Precision.DOUBLE
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
-        """A, with its applications counted in `hops`."""
+        """The matrix A in this precision if possible, with its applications counted in `hops`."""
         return _Counted(self.hopping.matrix(self.offered(precision)), self)
 
 
 def families_of(determinants: Sequence[Determinant]) -> tuple[list[Family], list[int]]:
-    """Sort determinants into families. Also gives their old indices, in the new order."""
+    """The determinants sorted into families, and the old index of each in that new order."""
     families: list[Family] = []
     members: list[list[int]] = []
     for index, determinant in enumerate(determinants):

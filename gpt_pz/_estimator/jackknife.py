@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 _FEWEST_DEGREES = 4
+"""The width of Student's t diverges at two degrees of freedom, which a count from a few noises can
+reach by chance. So it is taken for no fewer than these, where it is √2."""
 
 
 class Estimate(NamedTuple):
@@ -16,7 +18,7 @@ class Estimate(NamedTuple):
 
     values: np.ndarray
     deviations: np.ndarray
-    """[noise, output]"""
+    """The jackknife deviations, as [noise, output]."""
 
 
 def mean(samples: np.ndarray) -> Estimate:
@@ -26,7 +28,8 @@ def mean(samples: np.ndarray) -> Estimate:
 
 
 def degrees_of_freedom(deviations: np.ndarray) -> float:
-    """How many independent terms the variance rests on: fewer where a few noises dominate."""
+    """The number of independent terms in a jackknife variance. It is low where a few noises
+    dominate."""
     largest = abs(deviations).max(initial=0)
     if largest == 0:
         return np.inf
@@ -46,9 +49,9 @@ def standard_error(deviations: np.ndarray) -> float:
 
 
 def variance(deviations: np.ndarray, known: float = 0.0) -> float:
-    """The square of `standard_error`, with a `known` variance added.
+    """The square of `standard_error` for these deviations, with a `known` variance added.
 
-    That adds to the degrees of freedom too, since it has no uncertainty of its own.
+    The known part adds to the degrees of freedom too, since it has no uncertainty of its own.
     """
     seen = float(deviations @ deviations)
     if seen <= 1e-12 * known:
@@ -58,7 +61,10 @@ def variance(deviations: np.ndarray, known: float = 0.0) -> float:
 
 
 def part_variances(deviations: np.ndarray, known: np.ndarray, real: bool) -> np.ndarray:
-    """[part, output]: the `variance` of each real part, and unless `real` of each imaginary one."""
+    """The `variance` of the real and the imaginary part of each output, as [part, output].
+
+    The deviations are [noise, output]. If the outputs are `real`, the second part is 0.
+    """
     parts = np.zeros((2, deviations.shape[1]))
     for part, values in zip(parts, [deviations.real, deviations.imag][: 2 - real], strict=False):
         part[:] = list(map(variance, values.T, known))

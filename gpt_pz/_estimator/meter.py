@@ -9,17 +9,18 @@ from .options import Options
 
 
 class Meter(ABC):
-    """A `progress` that is told of the work itself, since noises differ much in cost."""
+    """A `progress` that is told the fraction of the work, since noises differ much in cost."""
 
     dry = False
     """Whether the run should stop after its first round, and raise `Foreseen`."""
 
     @abstractmethod
     def show(self, fraction: float | None) -> None:
-        """How much of the sampling is done, once the first round has shown how much there is."""
+        """Show the fraction of the sampling that is done. It is None until the first round has
+        ended."""
 
     def __call__(self, done: int, planned: int) -> None:
-        """For a caller whose noises are all alike, and known beforehand."""
+        """Show the progress of a run whose noises are all alike, and whose number is known."""
         self.show(done / planned)
 
 
@@ -28,7 +29,7 @@ def is_dry(options: Options) -> bool:
 
 
 class Forecast(NamedTuple):
-    """All figures are those of the whole run, with what it has spent so far."""
+    """What a dry run foresees for the whole run, including what it has spent itself."""
 
     route: str
     hops: float
@@ -40,7 +41,8 @@ class Forecast(NamedTuple):
 
 
 def peak_bytes(ranks: Ranks, more: float) -> float:
-    """The most memory of any rank: what it has held so far, or what it holds now and `more`."""
+    """The peak memory of any rank: what it has held so far, or what it holds now and `more`
+    bytes."""
     import resource  # not on Windows
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -52,7 +54,7 @@ def peak_bytes(ranks: Ranks, more: float) -> float:
 
 
 class Foreseen(Exception):
-    """How a dry run ends."""
+    """The exception by which a dry run ends, and hands over its forecast."""
 
     def __init__(self, forecast: Forecast) -> None:
         super().__init__(forecast)

@@ -19,8 +19,10 @@ KINDS = ("z2", "gaussian")
 PRODUCTS = "z2 products"
 """A kind that is "z2", but is made as a `_Walk` where the fields are large and can do that."""
 _LARGE = SLOTS * 2**13
-"""The dimension from which they count as large."""
+"""Fields of this dimension count as large. On smaller ones the hash is no share of the time."""
 _MASKS, _ONE = 6, np.ones((1, 1), complex)
+"""A walk holds this many masks. With six, the host draws one noise in 64, and each more is a vector
+to keep."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DIGITS = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("<u4")[:, 0]
 """The four base-4 digits of each byte, each in a byte of its own."""
@@ -57,6 +59,8 @@ def _roots(run: int, dtype: np.dtype) -> np.ndarray:
 def _z2(words: np.ndarray, out: np.ndarray) -> None:
     # Slot s of a site is digit s of its word, in base 4. For speed, the digits of up to four
     # neighbours in memory are packed into one byte, and looked up together.
+    """Fill `out`, as [outer, slot, lane, vector], with the ±1 and ±i that each site's word
+    codes."""
     run = gcd(words[0].size, 4)
     digits = _DIGITS.take(words.astype("<u4").reshape(-1, run).T.copy().view(np.uint8))
     packed = digits[0]
@@ -67,6 +71,7 @@ def _z2(words: np.ndarray, out: np.ndarray) -> None:
 
 
 def _gaussian(words: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with complex Gaussian numbers of unit variance, hashed from each site's word."""
     counters = np.arange(1, 2 * SLOTS + 1).reshape(2, 1, SLOTS, 1, 1)
     modulus, phase = ((_hash(words[:, None], counters) >> np.uint64(12)) + 0.5) / 2.0**52
     out[:] = np.sqrt(-np.log(modulus)) * np.exp(2j * np.pi * phase)
@@ -88,7 +93,7 @@ class _Walk:
         self._start, self._powers, self._field = -1, [0] * _MASKS, None
 
     def noise(self, index: int) -> Field:
-        """A new field."""
+        """The noise of this number, as a new field."""
         place = index % 2**_MASKS
         if index - place != self._start:
             self._start, self._powers = index - place, [0] * _MASKS
@@ -104,10 +109,12 @@ class _Walk:
 
 
 _walks: WeakValueDictionary[Hashable, _Walk] = WeakValueDictionary()
-"""One for all the operators of a run."""
+"""The walks that are in use, so that all operators of a run share one."""
 
 
 class Noise:
+    """A numbered sequence of noise vectors. Each seed has independent ones for each `stream`."""
+
     def __init__(self, seed: int | str, stream: str = "samples", kind: str = "z2") -> None:
         self._name, self._key = (seed, stream), np.array([stream_key(seed, stream)], np.uint64)
         self._expand, self._products = _gaussian if kind == "gaussian" else _z2, kind == PRODUCTS

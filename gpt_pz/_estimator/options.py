@@ -12,18 +12,23 @@ from .. import _checks as checks
 from .._backends.protocol import Hopping
 from .._errors import InputError
 from .methods import METHODS, Method
-from .noise import KINDS, PRODUCTS
+from .noise import KINDS, PRODUCTS, Noise
 from .pade import PadeLog
 
 PRECISIONS = ("auto", "single", "double")
 DEFAULT_ERROR = 0.15
+"""The default goal, which is the error that the paper reaches on its lattice."""
 DEFAULT_MAX_HOPS, HOPS_PER_SITE = 1e7, 1000
-"""The default limit is the larger of these, since the variance grows with the volume."""
+"""The default limit is the larger of these, since the variance grows with the volume. The first is
+about an hour on 8³x12, so a mistyped goal is refused and a serious one is not."""
 DEFAULT_MAX_MODES = 32
+"""This many modes take about as much memory as all the rest of a run."""
 FEWEST_NOISES = 10
+"""An error bar from fewer noises would itself be uncertain by more than a quarter."""
 _HOPS_PER_NOISE = 12
 """About the mean depth of a noise, with levels."""
 LARGEST_ORDER, _LARGEST_POWER = 4096, 64
+"""Larger Padé orders and powers are taken for mistakes, and refused before they take hours."""
 _MATRIX = "matrix"
 
 
@@ -67,7 +72,8 @@ class Goal(NamedTuple):
         return min(noises, self.noises or noises)
 
     def variance_for(self, cost: Callable[[], float]) -> float:
-        """The variance that a run will reach. Unless that is the goal, `cost` gives it times hops."""
+        """The variance that a run will reach. For a number of noises, `cost()` is that times the
+        hops."""
         if self.noises:
             return max(cost(), 1e-200) / (_HOPS_PER_NOISE * self.noises)
         return self.variance
@@ -99,6 +105,8 @@ class Options:
     max_modes: int = DEFAULT_MAX_MODES
     products: bool = field(default=True, metadata={"keyword": False})
     """Whether noises may be products of others. Those of a checkpoint of version 1 never are."""
+    stream: str = field(default="", metadata={"keyword": False})
+    """What sets the noise of one kind of weight apart from that of others with the same seed."""
     modulus: bool = field(default=False, metadata={"keyword": False})
     """Whether a weight is asked for as the product of powers of |det M|, and not of det M."""
 
@@ -109,7 +117,7 @@ class Options:
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Options":
-        """From a user's keywords, in which None stands for the default."""
+        """The options from a user's keywords, each checked. None stands for the default."""
         checks.known_options(given, cls.defaults())
         values = cls.defaults() | {name: v for name, v in given.items() if v is not None}
         for name, check in (
@@ -175,13 +183,19 @@ class Options:
 
     @property
     def chooses_route(self) -> bool:
-        """Whether ratios of nearby masses may be taken without any Padé approximant."""
+        """Whether the user has fixed nothing that ties the run to a Padé approximant or to the
+        fit."""
         return self.multilevel and not (self.order or self.z0)
 
     @property
-    def sample_noise(self) -> str:
-        """The kind of noise of the samples."""
-        return PRODUCTS if self.noise == "z2" and self.products else self.noise
+    def sample_seed(self) -> str:
+        """The seed of the samples and their counts. That of an ensemble names its stream already."""
+        return str(self.seed) if self.stream in str(self.seed) else f"{self.seed}/{self.stream}"
+
+    def sample_noise(self) -> Noise:
+        """The noise that the samples are taken on."""
+        kind = PRODUCTS if self.noise == "z2" and self.products else self.noise
+        return Noise(self.sample_seed, kind=kind)
 
     def approximant(self, hopping: Hopping) -> tuple[int | None, complex | None]:
         """The Padé order and z0 that the user or the method has fixed for this matrix, if any."""

@@ -9,7 +9,7 @@ from .family import Family, families_of
 
 
 class Problem:
-    """Output o is the sum over d of outputs[o, d] · log det d.
+    """Sums of multiples of log dets: output o is the sum over d of outputs[o, d] · log det d.
 
     The determinants are kept family by family, and the columns of `outputs` follow them.
     """
@@ -41,7 +41,8 @@ class Problem:
         ]
 
     def per_family(self, outputs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Sum values[determinant, n] with the weights of `outputs`, to [output, family, n]."""
+        """The sum of outputs[o, d] · values[d, n] over each family's determinants, as [o, family,
+        n]."""
         count = len(self.families)
         owners = np.repeat(range(count), [len(family.xs) for family in self.families])
         return np.einsum("od,sd,dn->osn", outputs, owners == np.arange(count)[:, None], values)

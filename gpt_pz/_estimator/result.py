@@ -15,7 +15,8 @@ _Number = int | float | np.integer | np.floating
 
 
 def with_error(value: float, error: float) -> str:
-    """As in 813.44(15): two digits of the error, in units of the last digit shown."""
+    """A value as text such as 813.44(15), with two digits of its error in units of the last
+    digit."""
     if not (0 < error < 1e12 and math.isfinite(value)):  # beyond that, digits cannot be counted
         return f"{value:.12g}({error:g})"
     decimals = max(0, 1 - math.floor(math.log10(float(f"{error:.1e}"))))
@@ -24,7 +25,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def principal(value: complex) -> complex:
-    """The same logarithm, with its imaginary part in (-π, π]."""
+    """A complex logarithm with its imaginary part moved into (-π, π]."""
     if abs(value.imag) < math.pi:
         return complex(value)
     return complex(value.real, math.pi - (math.pi - value.imag) % (2 * math.pi))
@@ -45,7 +46,7 @@ class Order(NamedTuple):
     value: complex
     error: float
     coefficients: dict
-    """The fitted λ, by order. It is empty where nothing is fitted."""
+    """The fitted λ by order, or an empty dict where nothing is fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +67,11 @@ class Result:
     _real: bool = field(repr=False)
     """Whether the imaginary part is known to be a multiple of π, or is not known at all."""
     _run: object = field(repr=False)
-    """The same object in all results of one run, so that a sum counts their cost once."""
+    """An object that all results of one run share, so that a sum of them counts their cost once."""
     modes: int = 0
     """How many low modes were deflated."""
     route: str = ""
-    """In a few words, the algorithm that was taken."""
+    """The algorithm that was taken, in a few words."""
 
     def _all_deviations(self) -> np.ndarray:
         return np.concatenate(list(self._deviations.values()))

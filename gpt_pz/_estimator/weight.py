@@ -63,7 +63,7 @@ class Weight:
     modes: int = 0
     """How many low modes were deflated."""
     route: str = ""
-    """In a few words, the algorithm that was taken."""
+    """The algorithm that was taken, in a few words."""
 
     @property
     def is_real(self) -> bool:

@@ -11,7 +11,7 @@ from .._errors import InputError
 
 _OPENQCD = re.compile(r"(?:^|[0-9/])n([0-9]+)$")
 """The end of a name such as H101r000n120. That is its number, even if only the replica varies."""
-_INTEGER = re.compile("[0-9]+")
+_INTEGER, _REPLICA = re.compile("[0-9]+"), re.compile("(?:.*[0-9_])?r[0-9]+")
 
 
 _Span = tuple[int, int]
@@ -94,8 +94,8 @@ def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Labe
 
     The number is the group of `pattern`, or else the integer that varies most among the names: in
     the files' own names if any does, and the last of them if there is a tie. The replica is the
-    name before the number, without an n. Where names repeat in several folders, as r0/conf.100
-    and r1/conf.100 do, it is the folder's name.
+    name before the number, without an n. It is the folder's name if that is like r0 or H101r000, or
+    if the names repeat in several folders.
     """
     paths = _normal(names)
     spans = [_matched(path, pattern) for path in paths] if pattern else _spans(paths)
@@ -105,8 +105,11 @@ def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Labe
         name, number = name.removesuffix("n").rstrip("._-"), int(path[start:stop])
         by_name.append(Label(name or folder, number))
         by_folder.append(Label(folder, number))
-    named_apart = len(set(by_name)) >= len(set(by_folder)) or all(map(_OPENQCD.search, paths))
-    found = by_name if named_apart or not all(f.replica for f in by_folder) else by_folder
+    folders = [label.replica for label in by_folder]
+    telling = all(map(_REPLICA.fullmatch, folders)) or len(set(by_folder)) > len(set(by_name))
+    found = (
+        by_folder if telling and all(folders) and not all(map(_OPENQCD.search, paths)) else by_name
+    )
     return dict(zip(names, found, strict=True))
 
 
@@ -119,25 +122,27 @@ def labels_if_any(names: Collection[Any], pattern: str | None = None) -> dict[An
 
 
 def other_replicas(names: Collection[Any]) -> list[str]:
-    """The replicas that lie in the folders of these files, and that none of them belongs to.
+    """The replicas that lie beside these files, and that none of them belongs to.
 
-    They are known by openQCD's names, as H101r001n1 is beside H101r000n1.
+    They are known by their names: H101r001n1 beside H101r000n1, or a folder r1 beside r0.
     """
     paths = _normal(names)
     own, found = {label.replica for label in labels_if_any(paths).values()}, set()
     for folder in {os.path.dirname(path) or "." for path in paths}:
+        outer = os.path.dirname(folder) or "." if os.path.basename(folder) in own else folder
         with suppress(OSError):
-            runs = (re.fullmatch("(.+r[0-9]+)n[0-9]+", entry) for entry in os.listdir(folder))
+            runs = (re.fullmatch("(.*r[0-9]+)(?:n[0-9]+)?", entry) for entry in os.listdir(outer))
             found |= {run[1] for run in runs if run}
     ensembles = {replica.rstrip(string.digits) for replica in own}
     return sorted(other for other in found - own if other.rstrip(string.digits) in ensembles)
 
 
 def is_guess(names: Iterable[Any]) -> bool:
-    """Whether `labels` must guess: there is one name only, and any of several integers could do."""
-    first, *others = _normal(names)
-    several = len(_INTEGER.findall(os.path.basename(first))) > 1
-    return several and not others and not _OPENQCD.search(first)
+    """Whether `labels` must guess, since several integers of the names take equally many values."""
+    paths = _normal(names)
+    integers = (map(int, _INTEGER.findall(os.path.basename(path))[::-1]) for path in paths)
+    counts = sorted(len(set(values)) for values in zip(*integers, strict=False))
+    return counts[-2:] == [len(paths)] * 2 and not all(map(_OPENQCD.search, paths))
 
 
 def require_distinct(found: Mapping[Any, Label], remedy: str = "") -> None:

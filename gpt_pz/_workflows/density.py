@@ -20,8 +20,10 @@ from .._estimator.noise import Noise
 from .._estimator.options import DEFAULT_MAX_HOPS, checked_seed
 
 _FEWEST_NOISES = 4
+"""Student's t has a finite width only from this many noises on."""
 _RESIDUAL = 1e-4
-"""The quadrature errs by at most its square over π · width."""
+"""Each energy is solved to this relative residual. The quadrature errs by at most its square over π
+· width, which is far below the error of any number of noises."""
 _TRIAL_STEPS = 1024
 """A spectrum of few distinct levels is done within this many, however narrow the width is."""
 
@@ -40,6 +42,7 @@ class Density:
 
 
 def _hermitian(H: Any) -> Matrix:
+    """The matrix of H, once two random vectors have shown that it is Hermitian."""
     matrix = as_matrix(H)
     fields, noise = matrix.fields, Noise(0, "hermiticity", "gaussian")
     left, right = (noise.draw(fields, [number]) for number in range(2))

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import InputError
 from .._estimator.api import pade_z2
-from .._estimator.routes.twisted import DEFAULT_KIND, KINDS
+from .._estimator.routes.twisted import DEFAULT_KIND, KINDS, TwistedMasses
 from .._estimator.weight import Weight
 from .flavours import flavour_weights
 
@@ -57,7 +57,7 @@ class _Masses(Targets):
 
 
 class _TwistedMasses(Targets):
-    stream = "twisted/"
+    stream = TwistedMasses.stream
 
     def __init__(self, sea: tuple[float, ...], mus: Any, kind: str) -> None:
         if len(sea) != 1:

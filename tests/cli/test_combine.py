@@ -139,8 +139,9 @@ def test_jobs_may_differ_in_how_they_were_run_and_typed(command, job):
     job("Ar0n2", f"{typed} --error 0.01 --seed 5")
     outcome = command("combine Ar0n1.json Ar0n2.json --json")
     exact = exact_weights(0.11)[:2]
-    assert [r["to"] for r in outcome.records] == [0.11, 0.11, 0.09, 0.09]
-    assert [r["weight"] for r in outcome.records[:2]] == pytest.approx(exact / exact.mean(), 0.02)
+    assert "different orders. Here it is kappa 0.09; kappa 0.11" in outcome.err
+    assert [r["to"] for r in outcome.records] == [0.09, 0.09, 0.11, 0.11]
+    assert [r["weight"] for r in outcome.records[2:]] == pytest.approx(exact / exact.mean(), 0.02)
 
 
 def test_missing_configurations_are_named(command, array):
@@ -155,6 +156,7 @@ def test_missing_configurations_are_named(command, array):
     [
         (lambda text: "", "holds no weight"),
         (lambda text: text[:90], "line 1 is cut off"),
+        (lambda text: text[:-90], "Ar1n5 lacks the weight for a target"),
         (lambda text: text.replace('"log"', '"value"'), "no weight from `reweight --json`"),
         (lambda text: text.replace('"sign": 1', '"sign": 0'), "has a wrong one"),
         (lambda text: text.replace('"bias"', '"b"'), "lacks a part"),
@@ -179,6 +181,15 @@ def test_doubled_configurations_are_named_and_count_once(command, job, array):
         outcome = command(f"combine {JOBS} other.json --json")
         assert (outcome.status, outcome.records) == (2, plain)
         assert name in outcome.err and words in outcome.err
+
+
+def test_records_that_jobs_have_left_on_one_line(command, array):
+    texts = [Path(name).read_text().replace("\n", "") for name in JOBS.split()]
+    Path("shared").write_text("".join(texts))
+    whole = command(f"combine {JOBS} --json")
+    assert command("combine shared --json") == whole
+    Path("shared").write_text(texts[0][:200] + "".join(texts))
+    assert command("combine shared --json")[:2] == (2, whole.out)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

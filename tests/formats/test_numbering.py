@@ -20,6 +20,7 @@ from gpt_pz._formats import numbering
         ("r0/1/conf r0/2/conf r1/1/conf", "r0:1 r0:2 r1:1"),
         ("job31/conf.4 job17/conf.8", "conf:4 conf:8"),
         ("a/conf.4 a/conf.8 b/conf.4", "a:4 a:8 b:4"),
+        ("r0/conf.4 r0/conf.8", "r0:4 r0:8"),
         ("r0/n1 r1/n1", "r0:1 r1:1"),
         ("conf_r0_5 conf_r0_6 conf_r1_5", "conf_r0:5 conf_r0:6 conf_r1:5"),
     ],
@@ -41,3 +42,23 @@ def test_a_pattern_says_where_the_number_is():
     for pattern in (r"n(\d+)", r"conf(_\d+)", r"conf(\d+)?"):
         with pytest.raises(pz.InputError, match="finds no configuration number"):
             numbering.labels(["conf_100"], pattern)
+
+
+@pytest.mark.parametrize(
+    ("names", "guess"),
+    [
+        ("conf_100_hyp2", True),
+        ("conf_100_job77 conf_200_job52", True),
+        ("conf_100_hyp2 conf_200_hyp2", False),
+        ("ckpoint_lat.100", False),
+        ("H1r0n5 H1r1n6", False),
+    ],
+)
+def test_a_number_that_is_only_a_guess(names, guess):
+    assert numbering.is_guess(names.split()) == guess
+
+
+def test_a_replica_in_a_folder_beside_these_is_seen(tmp_path):
+    for folder in ("r0", "r1", "results2"):
+        (tmp_path / folder).mkdir()
+    assert numbering.other_replicas([tmp_path / "r0" / f"conf.{n}" for n in (1, 2)]) == ["r1"]

@@ -32,7 +32,7 @@ class GeneralOperator(Operator):
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         without_kappa(kappas)
         scale = typical_size(self._matrix)
-        hopping = GeneralHopping("gpt", self._matrix, scale, False, BlackBox)
+        hopping = GeneralHopping(self._matrix, scale, False, BlackBox)
         return [Determinant(hopping, 1.0, self._matrix.fields.size * np.log(scale), scale=scale)]
 
     def over(self, other: Operator, inverter: Any) -> Pair:

@@ -68,8 +68,6 @@ class _HoppingMatrix(Matrix):
 
 
 class _LatticeHopping(Hopping):
-    backend = "gpt"
-
     def __init__(
         self, grid: Any, build: Callable[[Precision], Kernel], form: Form, traits: Traits
     ) -> None:

@@ -109,8 +109,6 @@ class _HoppingMatrix(Matrix):
 class WilsonHopping(Hopping):
     """The hopping term D, times the `inverse` of the site-diagonal part if the operator has one."""
 
-    backend = "numpy"
-
     def __init__(
         self, kernels: Kernels, form: Form, inverse: np.ndarray | None, real: bool
     ) -> None:

@@ -112,14 +112,14 @@ class ArrayOperator(Operator):
         matrix, size = self.matrix, self.matrix.fields.size
         if isinstance(matrix.array, LinearOperator):
             scale = typical_size(matrix)
-            hopping = GeneralHopping("numpy", matrix, scale, matrix.real, UserMatrix)
+            hopping = GeneralHopping(matrix, scale, matrix.real, UserMatrix)
             return [Determinant(hopping, 1.0, size * np.log(scale), scale=scale)]
         scaled, constant, scale = self._scaling(matrix.array)
         if sparse.issparse(scaled):
             identity = sparse.csr_array(sparse.identity(size))
         else:
             identity = np.eye(size)
-        hopping = GeneralHopping("numpy", UserMatrix(scaled), 1.0, matrix.real, UserMatrix)
+        hopping = GeneralHopping(UserMatrix(scaled), 1.0, matrix.real, UserMatrix)
         hopping.entries = identity - scaled
         hopping.real = matrix.real or abs(scaled - scaled.T.conj()).max() < 1e-14
         return [Determinant(hopping, 1.0, constant, scale=scale)]

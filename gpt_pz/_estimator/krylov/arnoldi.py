@@ -11,7 +11,10 @@ from .sequence import Krylov, Step, divide
 def _least_squares(
     krylov: Krylov, vectors: list[Field], overlaps: np.ndarray, squares: np.ndarray, real: bool
 ) -> np.ndarray:
-    """The projection on `vectors`, from their true Gram matrix."""
+    """The coefficients of the projection of a field on `vectors`, which need not be orthogonal.
+
+    `overlaps` are their inner products with that field, and `squares` their own squares.
+    """
     rows, columns = np.triu_indices(len(vectors), 1)
     upper = krylov.dots([(vectors[i], vectors[j]) for i, j in zip(rows, columns, strict=True)]).T
     upper = upper.real if real else upper
@@ -40,7 +43,7 @@ def orthogonal_step(krylov: Krylov, window: int, real: bool) -> Step:
 
 
 def arnoldi(krylov: Krylov, real: bool) -> Callable[[], None]:
-    """Steps that orthogonalise against all the vectors that `krylov` keeps."""
+    """A function that takes one Arnoldi step, against all the vectors that `krylov` keeps."""
 
     def step() -> None:
         krylov.multiply()

@@ -17,13 +17,17 @@ from .sequence import WINDOW, Krylov
 from .shifts import Solve, Stalled
 
 DEFAULT_MAXITER = 10_000
+"""The iterations of one solve unless the user sets them. Wilson quarks at the physical point need
+about a third of these."""
 _QUICK_BUDGET, _QUICK_PATIENCE = 1000, 96
 _PATIENCE = 1536
-"""Unless the user sets maxiter, the last solver is given up after this if it is not gaining."""
+"""Unless the user sets maxiter, the last solver is given up after this many steps if it is not
+gaining. IDR can stall for hundreds of steps and still converge, and a larger value only delays a
+refusal."""
 
 
 class Algorithm(Enum):
-    """Each takes over when the one before it stalls."""
+    """The multi-shift solvers. Each takes over when the one before it stalls."""
 
     M3R = "m3r"
     ARNOLDI = "arnoldi"
@@ -66,7 +70,8 @@ class Solver:
         options: Options,
         expected: int = 0,
     ) -> None:
-        """An earlier noise took about `expected` steps, and this one is given more patience."""
+        """An earlier noise took about `expected` steps, and this one is given that much more
+        time."""
         self.algorithm, self.krylov = algorithm, krylov
         self._maxiter, self._expected = options.maxiter, expected
         z = 1 / family.xs.max()
@@ -78,7 +83,8 @@ class Solver:
             self._step = induced_dimension_reduction(krylov, z)
 
     def _is_lanczos(self) -> bool:
-        """Whether the window is more than enough, so that no other solver can do better."""
+        """Whether Arnoldi's recurrence has three terms, as for a Hermitian matrix, and so is
+        optimal."""
         if self.algorithm is not Algorithm.ARNOLDI or len(self.krylov.steps) < WINDOW:
             return False
         back = abs(self.krylov.steps[WINDOW - 1].back)
@@ -87,7 +93,10 @@ class Solver:
     def converge(
         self, solve: Solve, residual: float, tolerance: float = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
-        """See `Solve.converge`. Raises `Stalled` when it is time for the next solver."""
+        """The values of a solve and their errors, at this relative residual and absolute tolerance.
+
+        It raises `Stalled` when it is time for the next solver.
+        """
         budget = self._maxiter or DEFAULT_MAXITER
         if self.algorithm is not Algorithm.IDR:
             quick = min(budget, _QUICK_BUDGET + 2 * self._expected)

@@ -14,11 +14,12 @@ from .arnoldi import orthogonal_step
 from .sequence import WINDOW, Krylov, Step, divide
 
 _SMALLEST_COSINE = 0.7
-"""Where the minimal-residual step would be far too short, it is lengthened to this angle's."""
+"""Where the minimal-residual step would be far too short, it is lengthened as if its angle had this
+cosine. Sleijpen and van der Vorst recommend 0.7 for BiCGStab."""
 
 
 def induced_dimension_reduction(krylov: Krylov, z: float) -> Callable[[], None]:
-    """Steps for a fresh Krylov sequence, damping the residual of z - A."""
+    """A function that takes one IDR step on a fresh Krylov sequence, for the system of z - A."""
     fields, width = krylov.fields, krylov.width
     krylov.keep = WINDOW + 1
     shadows = [Noise(0, "shadows").draw(fields, [i] * width) for i in range(WINDOW)]

@@ -15,19 +15,23 @@ Solver = Callable[[Field, np.ndarray], Field]
 _RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
 """Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
 _INVERTER_CALLS = 3
+"""The user's solver is applied at most this often to one source. Three calls take a solver that
+gains two digits to any goal, and more would only hide a broken one."""
 _PATIENCE = 300
-"""BiCGStab is given up when so many iterations have not halved its residual."""
+"""BiCGStab is given up when this many iterations have not halved its residual. Its plateaus near
+the critical mass are shorter, and CG is several times slower."""
 _ATTAINABLE = 8
-"""No residual is asked to be below this many roundoffs of its solution."""
+"""No residual is asked to be below this many roundoffs of its solution, since computing it leaves
+about as many."""
 
 
 def relative_residual(size: int) -> float:
-    """That of a full solve, in a space of this dimension."""
+    """The relative residual at which a full solve ends, in a space of this dimension."""
     return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
 
 
 def bicgstab(matrix: Matrix, maxiter: int) -> Solver:
-    """Van der Vorst's BiCGStab. Each of its iterations is two hops, and counts as two."""
+    """Van der Vorst's BiCGStab as a solver. An iteration is two hops, and two of `maxiter`."""
     fields = matrix.fields
 
     def attempt(source: Field, goals: np.ndarray) -> Field:
@@ -94,7 +98,8 @@ class Attempts(NamedTuple):
 
 
 def own_attempts(matrix: Matrix, maxiter: int) -> Attempts:
-    """BiCGStab, once more from what rounding has left, and then the solver that cannot fail."""
+    """Our own solvers: BiCGStab twice, since rounding leaves a rest, and then CG, which cannot
+    fail."""
     solvers = [bicgstab(matrix, maxiter)] * 2 + [normal_cg(matrix, maxiter)] * 2
     return Attempts(solvers, "Raise maxiter or tolerance")
 
@@ -106,6 +111,8 @@ def users_attempts(inverter: Callable[[Field], Field]) -> Attempts:
 
 
 class Solution(NamedTuple):
+    """The solutions of a batch of linear systems, and their true residuals."""
+
     vectors: Field
     residuals: Field
 

@@ -10,7 +10,10 @@ from .sequence import Krylov, Step, divide, require_finite
 
 
 def minimal_residual(krylov: Krylov, z: complex, relax: float) -> Callable[[], None]:
-    """Steps r ← r - α (z - A) r, with α `relax` times the one that makes r shortest."""
+    """A function that takes one step r ← r - α (z - A) r of the minimal residual iteration.
+
+    α is `relax` times the one that makes r shortest.
+    """
     krylov.keep = 1
 
     def step() -> None:

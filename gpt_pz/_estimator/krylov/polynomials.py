@@ -12,16 +12,20 @@ from .powers import local_moments
 from .sequence import WINDOW, Krylov, require_finite
 
 _GROWTH = 1e3
-"""How much longer than the pilot's a vector of another noise may be, in the square."""
+"""A recurrence is unstable if it lets the square of another noise's vector grow by this factor. A
+stable one keeps it near 1 and an unstable one grows exponentially, so the value matters little."""
 _CANCELLATION = 3e4
-"""How much may cancel when Φ_n is put together from powers. Single precision has room for it."""
+"""Φ_n is put together from bare powers as long as no more than this factor cancels. That leaves
+three digits in single precision, which a level's mean does not feel."""
 _MOST_POWERS = 24
+"""No Φ_n of a higher degree is tried from bare powers, since the cancellation comes sooner."""
 
 
 def logarithm_series(bands: np.ndarray, pade: PadeLog, xs: np.ndarray) -> np.ndarray:
-    """a[x, n] with log(1 - x A) ≈ Σ a_n P_n(A), for polynomials with A (P_0, ...) = (P_0, ...) H.
+    """The coefficients a[x, n] in log(1 - x A) ≈ Σ a_n P_n(A), by this Padé approximant.
 
-    `bands` is -H in SciPy's banded form, with one row below the diagonal.
+    The polynomials obey A (P_0, P_1, ...) = (P_0, P_1, ...) H. `bands` is -H in SciPy's banded
+    form, with one row below the diagonal.
     """
     bands, shape, length = bands.astype(complex), (1, len(bands) - 2), bands.shape[1]
     diagonal, unit = bands[-2].copy(), np.eye(length, 1, dtype=complex)[:, 0]
@@ -62,14 +66,14 @@ class Polynomials:
         """Up to this n, the moments of Φ_n are put together from those of bare powers."""
 
     def orthonormal(self, moments: np.ndarray) -> np.ndarray:
-        """Moments [n, ...] of the Φ_n, as those of the Ψ_n if there are any."""
+        """Moments [n, ...] of the Φ_n, turned into those of the Ψ_n if there is a triangle."""
         if self._triangle is None:
             return moments
         corner = self._triangle[: len(moments), : len(moments)]
         return solve_triangular(corner, moments, trans="T", check_finite=False)
 
     def traces(self, of_powers: Sequence[complex]) -> np.ndarray:
-        """The trace of each polynomial from Tr Aⁿ, for n = 0, 1, ..."""
+        """The trace of each of the first polynomials, given Tr Aⁿ for n = 0, 1, and so on."""
         return self.orthonormal(self._table[: len(of_powers), : len(of_powers)] @ of_powers)
 
     def logarithm(self, pade: PadeLog, xs: np.ndarray) -> np.ndarray:
@@ -104,7 +108,8 @@ class Polynomials:
         return np.array([matrix.fields.dot(left, vector) for vector in vectors])
 
     def is_stable(self, matrix: Matrix, noise: Noise) -> bool:
-        """Whether the recurrence also holds another noise in check. Far outliers can prevent it."""
+        """Whether the recurrence keeps another noise's vectors short. Far outliers can prevent
+        it."""
         krylov = Krylov(matrix, noise.draw(matrix.fields, [1]))
         with np.errstate(all="ignore"):
             squares = krylov.replay(self.recurrence)[:, 0]

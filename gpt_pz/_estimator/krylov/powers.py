@@ -8,7 +8,8 @@ import numpy as np
 from ..._backends.protocol import Field, Fields, Matrix
 
 _RESCALE = 8
-"""Every so many powers, a vector is brought back to about its first length."""
+"""After this many powers a vector is brought back to about its first length. Single precision holds
+the eighth power of any Wilson hopping term with room to spare."""
 
 
 def images(
@@ -17,10 +18,10 @@ def images(
     source: Field,
     sizes: np.ndarray | None = None,
 ) -> Iterator[tuple[float, Field]]:
-    """A scale and a vector whose product is Aⁿ η, for n = 1, 2, ... Later steps overwrite it.
+    """Aⁿ η for n = 1, 2, ..., each as a scale and a vector. Later steps overwrite the vector.
 
-    The scale is 1, unless `sizes[n]` gives about |Aⁿ η| / |η|. It then keeps the vectors within
-    the range of single precision.
+    The scale is 1, unless `sizes[n]` gives about |Aⁿ η| / |η|. It then keeps the vectors within the
+    range of single precision.
     """
     width = fields.width(source)
     vector, spare, scale = fields.new(width), fields.new(width), 1.0

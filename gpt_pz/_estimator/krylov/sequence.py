@@ -13,11 +13,15 @@ from ..._backends.protocol import Field, Matrix
 from ..._errors import ConvergenceError
 
 WINDOW = 4
-"""How many earlier vectors a new one is made orthogonal to."""
+"""A new vector is made orthogonal to this many earlier ones, which must all be held. It is also the
+s of IDR(s), for which 4 is the usual choice. A checkpoint's recurrences have this width."""
 
 
 class Step(NamedTuple):
-    """v_{n+1} = gain A w + back · (..., v_{n-1}, v_n), with w = v_n or mix · (..., v_n)."""
+    """One step of a recurrence: v_{n+1} = gain A w + back · (..., v_{n-1}, v_n).
+
+    The vector w is v_n, or mix · (..., v_{n-1}, v_n) if there is a `mix`.
+    """
 
     gain: np.ndarray
     back: np.ndarray
@@ -32,7 +36,7 @@ def require_finite(values: np.ndarray) -> np.ndarray:
 
 
 def divide(numerator: np.ndarray | float, denominator: np.ndarray, otherwise: float) -> np.ndarray:
-    """A quotient that survives a vector of the batch having converged to exactly zero."""
+    """A quotient that is `otherwise` where a vector of the batch has converged to exactly zero."""
     if denominator.all():
         return numerator / denominator
     zero = denominator == 0
@@ -46,7 +50,7 @@ class Krylov:
         self.matrix, self.fields, self.source, self.keep = matrix, matrix.fields, source, keep
         self.width = self.fields.width(source)
         self.image = self.fields.new(self.width)
-        """Room for A times a vector."""
+        """The field that receives A times a vector."""
         self._spare: list[Field] = []
         self.vectors = [source]
         self.steps: list[Step] = []
@@ -75,7 +79,7 @@ class Krylov:
                 self._spare.append(oldest)
 
     def advance(self, step: Step) -> None:
-        """Take a step whose A w is in `image`."""
+        """Append the vector of this step and record it. Its A w must be in `image` already."""
         # The record holds the coefficients as the fields' precision rounds them.
         coefficients = np.concatenate(
             [step.back, step.gain[None]], dtype=self.fields.precision.dtype
@@ -92,9 +96,9 @@ class Krylov:
         self.squares.append(square.real)
 
     def replay(self, recurrence: Sequence[np.ndarray]) -> np.ndarray:
-        """Start with steps that are fixed in advance, and so need only one global sum.
+        """Begin the sequence with steps that are fixed in advance, and so need only one global sum.
 
-        Gives the square of each vector's norm. It is for the caller to see that they are finite.
+        It returns the square of each vector's norm, and the caller must see that those are finite.
         """
         local = [self.fields.dots(self._pairs())]
         for row in recurrence:

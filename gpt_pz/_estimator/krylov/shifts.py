@@ -14,7 +14,8 @@ from .fractions import Fractions
 from .sequence import WINDOW, Krylov, divide
 
 _GAP = 4
-"""True minus iterated residual is at most this many roundoffs times the sum of all residuals."""
+"""The true residual exceeds the iterated one by at most this many roundoffs times the sum of all
+residuals so far. Each step rounds about four times."""
 
 
 class Shifts:
@@ -32,6 +33,7 @@ class Shifts:
 
     @np.errstate(over="ignore", invalid="ignore")  # a shift on an eigenvalue never converges
     def follow(self) -> "Shifts":
+        """Take in the steps that the Krylov sequence has gained."""
         for step in self._krylov.steps[self._taken :]:
             history, overlaps = self._history, self._krylov.overlaps
             self._taken += 1
@@ -63,6 +65,7 @@ class Shifts:
         return divide(norm * self._unit, abs(self._history[-1][0]), np.inf)
 
     def values(self) -> np.ndarray:
+        """η† f(A) η so far, as [function, vector]."""
         phi, q = self._history[-1]
         return self._constants + self._fractions.weights @ divide(q, phi, 0.0)
 
@@ -72,7 +75,8 @@ class Stalled(ConvergenceError):
 
 
 class Solve(Shifts):
-    """Shifts that also know how far from converged they are."""
+    """The shifted solves of a Krylov sequence, with an estimate of how far each value still has to
+    go."""
 
     def __init__(self, krylov: Krylov, fractions: Fractions) -> None:
         super().__init__(krylov, fractions)
@@ -85,7 +89,7 @@ class Solve(Shifts):
         self._worst.append(self.residuals().max(axis=0))
 
     def _truncation(self) -> np.ndarray:
-        """What is left of the error, from how the values moved as the residual fell."""
+        """The error that is left in each value, from how it moved as the residual fell."""
         half = self._taken // 2
         moved = abs(np.array(self._values[half:]) - self._values[-1])
         shrunk = divide(self._worst[-1], np.array(self._worst[half:]), 0.0)[:, None]

@@ -22,10 +22,11 @@ from .polynomials import Polynomials, logarithm_series
 from .sequence import WINDOW, Krylov, require_finite
 
 LONGEST = 1000
-"""The most steps that a sketch has."""
+"""A sketch has at most this many steps, since its dense algebra takes the cube of that number."""
 _FEWEST_SITES, _MOST_SITES, _SPARSEST = 512, 4096, 1 / 128
 _ROUNDING = 1e-6
-"""Each vector is taken to have an independent error of this relative size."""
+"""Each vector is taken to have an independent error of this relative size, which is about that of
+single precision after many steps. It keeps the Gram matrix positive."""
 
 
 class Ritz(NamedTuple):
@@ -33,7 +34,7 @@ class Ritz(NamedTuple):
 
     values: np.ndarray
     vectors: np.ndarray
-    """As columns of unit length, in terms of the Ψ_n(A) η."""
+    """The eigenvectors as columns of unit length, in terms of the Ψ_n(A) η."""
     residuals: np.ndarray
     parts: np.ndarray
     """How much of each vector there is in η."""
@@ -46,7 +47,7 @@ class Sketch:
     recurrence: np.ndarray
     """The rows that define the Φ_n. See `Polynomials`."""
     triangle: np.ndarray
-    """R in Φ_m = sum_n Ψ_n R[n, m], where each Ψ_n(A) η is as long as η."""
+    """The matrix R in Φ_m = sum_n Ψ_n R[n, m], where each Ψ_n(A) η is as long as η."""
 
     @property
     def length(self) -> int:
@@ -61,7 +62,8 @@ class Sketch:
 
     @cached_property
     def hessenberg(self) -> np.ndarray:
-        """T, with one more row than columns, in A (Ψ_0, Ψ_1, ...) = (Ψ_0, Ψ_1, ...) T."""
+        """The matrix T in A (Ψ_0, Ψ_1, ...) = (Ψ_0, Ψ_1, ...) T. It has one more row than
+        columns."""
         banded = np.zeros((self.length + 1, self.length), self.recurrence.dtype)
         for n, (*back, gain) in enumerate(self.polynomials.recurrence):
             banded[n + 1 - len(back) : n + 2, n] = np.append(np.negative(back), 1) / gain
@@ -91,7 +93,8 @@ class Sketch:
         return logarithm_series(bands, pade, xs)
 
     def in_recurrence(self, coefficients: np.ndarray) -> np.ndarray:
-        """Coefficients [n, ...] of the Ψ_n, as those of the Φ_n."""
+        """Coefficients [n, ...] of the Ψ_n, turned into those of the Φ_n for the same
+        polynomial."""
         size = len(coefficients)
         return solve_triangular(self.triangle[:size, :size], coefficients)
 
@@ -106,7 +109,8 @@ class Sketcher:
     """A Krylov sequence of one vector, from which a `Sketch` can be taken at any time."""
 
     def __init__(self, matrix: Matrix, source: Field, real: bool) -> None:
-        """With `real`, the spectrum is symmetric about the real axis and the polynomials real."""
+        """`real` says that the spectrum is symmetric about the real axis, so the polynomials are
+        real."""
         self._krylov, self._fields, self._real = Krylov(matrix, source), matrix.fields, real
         sites = self._fields.size / SLOTS
         fraction = np.clip(_SPARSEST * sites, _FEWEST_SITES, _MOST_SITES) / sites
@@ -141,7 +145,8 @@ class Sketcher:
         self._rows.append(np.pad(row.real if self._real else row, (WINDOW + 1 - len(row), 0)))
 
     def sketch(self, length: int) -> Sketch:
-        """Carry the sequence on to at least this length, which is at most `LONGEST`."""
+        """The sketch of the sequence, carried on to this length if it is shorter, but not past
+        `LONGEST`."""
         while len(self._rows) < min(length, LONGEST):
             self._step()
         known, size = len(self._gram), len(self._rows) + 1
@@ -169,7 +174,7 @@ class Sketcher:
                 return sketch, False
 
     def expansion(self, field: Field) -> tuple[np.ndarray, float]:
-        """The coefficients of a field in the Ψ_n(A) η so far, and the square of all of it.
+        """The coefficients of a field in the Ψ_n(A) η so far, and the square of the field's norm.
 
         Both are in units of η.
         """

@@ -22,8 +22,11 @@ from ..krylov import linear
 from ..krylov.powers import images
 
 _GAIN = 100
-"""About the most by which the deflated inverse lengthens a residual."""
+"""The inverse of 1 - x Ã lengthens a residual by about this much at most, since the modes that are
+left are not among the lowest."""
 _SINGULAR = 1e-9
+"""The matrix is singular if the small one has a singular value below this, since the solves could
+not then reach the residual that it needs."""
 
 
 class PoorModes(SpectrumError):
@@ -49,7 +52,7 @@ class _Projected(Matrix):
 
 
 class ProjectedHopping(Hopping):
-    """Ã for a family's A. Its hops count as those of that family."""
+    """The matrix Ã = (1 - V V†) A of a family's A. Its hops count as those of that family."""
 
     def __init__(self, family: Family, basis: Sequence[Field], copies: dict | None = None) -> None:
         """`basis` is V, in double precision. Families may share its `copies` in each precision."""
@@ -70,7 +73,7 @@ class ProjectedHopping(Hopping):
         return self.matrix().fields.table(self.basis, vectors)
 
     def small_matrix(self, x: float, tolerance: float, maxiter: int) -> np.ndarray:
-        """The matrix of the second determinant, well enough for this error of its logarithm."""
+        """The matrix V† (1 - x A) (V + x (1 - x Ã)⁻¹ Ã V), to this error in its log det."""
         whole, projected = Shifted(self.whole.matrix(), x), Shifted(self.matrix(), x)
         fields, attempts = whole.fields, linear.own_attempts(projected, maxiter)
         small = self._overlaps(map(whole.image, self.basis))
@@ -90,7 +93,8 @@ class ProjectedHopping(Hopping):
         raise SpectrumError("the matrix is singular to working precision")
 
     def determinant(self, whole: Determinant, tolerance: float, maxiter: int) -> Determinant:
-        """The same determinant in terms of Ã, with the small one in its constant."""
+        """The determinant `whole` of A as one of Ã, with log det of the small matrix in its
+        constant."""
         phase, size = np.linalg.slogdet(self.small_matrix(whole.x, tolerance, maxiter))
         angle = np.angle(phase)
         if self.real:

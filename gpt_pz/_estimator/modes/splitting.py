@@ -17,6 +17,8 @@ from ..krylov.linear import Solver
 
 
 class Splitting:
+    """The split of a source into the part that low modes solve for, and the rest."""
+
     def __init__(self, shifted: Matrix, right: Sequence[Field], left: Sequence[Field]) -> None:
         """`shifted` is S. `right` and `left` are V and W, in the precision of S."""
         self.shifted, self._fields = shifted, shifted.fields
@@ -26,7 +28,7 @@ class Splitting:
         )
 
     def split(self, source: Field) -> tuple[Field, Field]:
-        """V C W† b, which is part of the solution, and the source that is left."""
+        """The part V C W† b of the solution for a source b, and the source that is left."""
         low = self._fields.combination((0, source))
         self._fields.add_span(
             low, self.right, self._small @ self._fields.overlaps(self.left, source)
@@ -34,11 +36,11 @@ class Splitting:
         return low, self._fields.combination((1, source), (-1, self.shifted.image(low)))
 
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:
-        """Tr B F V C W†, from B† times each column of W and F times each column of V."""
+        """Tr B F V C W† for any matrices B and F, from the columns of B† W and of F V."""
         return complex(np.trace(self._small @ self._fields.table(lefts, rights)))
 
     def around(self, attempt: Solver) -> Solver:
-        """A solver that leaves to `attempt` only what the modes do not give."""
+        """A solver that leaves to the given one only what the modes do not solve for."""
 
         def deflated(source: Field, goals: np.ndarray) -> Field:
             low, rest = self.split(source)

@@ -45,7 +45,10 @@ _STEPS = 6
 
 
 class _Quotient(Matrix):
-    """A trial shows how accurate the user's solver is, and every solve is then held to that."""
+    """The matrix A = -R M⁻¹ E of a pair of operators, by the user's solver.
+
+    A trial solve shows how accurate that solver is, and every later one is held to that.
+    """
 
     def __init__(self, pair: Pair, options: Options, trial: Field) -> None:
         self.fields, self._pair = pair.fields, pair
@@ -78,6 +81,8 @@ class _Quotient(Matrix):
 
 
 class QuotientHopping(Hopping):
+    """The A of a quotient, beside whose solves all other work costs nothing."""
+
     costs = Costs(noise=0.01, step=0.01, dot=0.01, product=0.0, program=0.0)
 
     def __init__(self, pair: Pair, options: Options) -> None:
@@ -101,7 +106,10 @@ class QuotientHopping(Hopping):
 
 
 class QuotientSampler(LogSampler):
-    """Level 1 is taken less η† V (V† A V) V† η - Tr V† A V, whose mean is 0."""
+    """The sampler of a quotient. It subtracts η† V (V† A V) V† η - Tr V† A V from level 1.
+
+    That has the mean 0, and V holds the largest modes of A.
+    """
 
     def __init__(self, logarithm: PadeZ2, expansion: LogExpansion, fields: Fields) -> None:
         super().__init__([logarithm], expansion.bases, fields)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -29,9 +30,11 @@ class Route(ABC):
 
     name: ClassVar[str]
     """A checkpoint holds this name. Routes that share one can resume from each other's pilots."""
+    stream = ""
+    """Weights of different streams never share noise, so that their product has no bias."""
 
     def __init__(self, question: Question) -> None:
-        self.question, self.options = question, question.options
+        self.question, self.options = question, replace(question.options, stream=self.stream)
 
     @abstractmethod
     def accepts(self) -> bool:

@@ -43,7 +43,7 @@ class Factor(Function):
 
 
 class TwistedMasses(Spectral):
-    kind, subject = Twist, "a twisted-mass weight"
+    kind, subject, stream = Twist, "a twisted-mass weight", "twisted/"
 
     def functions(self, operator: MassiveOperator, mass: float) -> list[Factor]:
         kind, mus = cast(Twist, self.question.kind)

@@ -21,13 +21,14 @@ from .state import State
 
 _MAGIC = "gpt-pz checkpoint"
 SAVE_SECONDS = 2.0
-"""The shortest time between two saves."""
+"""Two saves are at least this far apart, which is all that a kill loses on a quick disk."""
 SAVE_FRACTION = 0.02
-"""Saving may take about this fraction of the time."""
+"""On a slow disk, saving may take about this fraction of the time."""
 
 
 def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """`value` as JSON, with each array moved to `arrays` and named in its place."""
+    """A value as JSON can hold it: each array in it is moved to `arrays`, and named in its
+    place."""
     if isinstance(value, np.ndarray):
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
@@ -39,6 +40,7 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _unpack(value: Any, arrays: Any) -> Any:
+    """The value that `_pack` took these arrays out of."""
     if isinstance(value, dict):
         if value.keys() == {"array"}:
             return arrays[value["array"]]
@@ -75,7 +77,7 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
-    """Only the root process touches the file. What it finds, or fails at, all processes learn."""
+    """The file of one run. Only the first rank touches it, and tells the others what it finds."""
 
     def __init__(self, path: str, ranks: Ranks) -> None:
         self.path, self._ranks = Path(path), ranks

@@ -35,7 +35,7 @@ _SURPRISE = 2.0
 
 
 class Drawn(NamedTuple):
-    """A round that is measured."""
+    """A round of a weight that has been measured, with its groups of samples."""
 
     draw: Draw
     before: Data
@@ -44,6 +44,7 @@ class Drawn(NamedTuple):
 
 
 def drawn(state: State, data: Data) -> Iterator[Drawn]:
+    """The measured rounds of a weight, in order, without the first that only plans."""
     start = state.first_round
     for draw in state.draws:
         stop = start + len(draw.means)
@@ -52,7 +53,7 @@ def drawn(state: State, data: Data) -> Iterator[Drawn]:
 
 
 def _spent(state: State, data: Data, spread: Spread) -> np.ndarray:
-    """What the rounds so far add to the variances of each weight's logarithm. See `Spread`."""
+    """The variances that the rounds so far add to each weight's logarithm, as [part, output]."""
     parts = [d.part**2 * spread(before.groups, d.means) for d, before, _ in drawn(state, data)]
     return np.sum(parts, axis=0) if parts else np.zeros((2, 1))
 
@@ -94,7 +95,8 @@ def _fewest(suffices: Callable[[float], bool], least: float) -> float:
 
 
 class PoissonRounds(Rounds):
-    """For a weight: after the first round, others whose counts are drawn. See `product`."""
+    """The rounds of a weight: after the first, their counts are drawn from Poisson
+    distributions."""
 
     fixed_goal = True
 
@@ -111,7 +113,9 @@ class PoissonRounds(Rounds):
         else:
             means, error = self._planner.fresh_start(data)
             draw, hops = Draw(means, 1.0), _hops(self._planner, means)
-        rng = np.random.default_rng(stream_key(self._options.seed, f"counts {len(state.draws)}"))
+        rng = np.random.default_rng(
+            stream_key(self._options.sample_seed, f"counts {len(state.draws)}")
+        )
         requests = [
             mean._replace(noises=rng.poisson(min(mean.noises, 1e15))) for mean in draw.means
         ]

@@ -11,6 +11,8 @@ from .checkpoint import Saved
 
 
 class Fingerprint(NamedTuple):
+    """The options and numbers by which a checkpoint is known to belong to a run."""
+
     route: str
     options: dict[str, Any]
     """The options that a later run must not change."""

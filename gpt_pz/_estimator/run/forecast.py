@@ -15,9 +15,10 @@ from .rounds import Round
 from .state import State
 
 _TRIAL_SHARE, _TRIAL_HOPS = 0.15, 1000
-"""The trial takes at most this share of the goal's hops, and at most so many."""
+"""A dry run tries at most this share of the goal's hops, and at most so many. More would make the
+forecast little better, and the dry run as long as a short real one."""
 _PARTS = 8
-"""One part in so many of the loops is timed."""
+"""One part in this many of the loops is timed, which is long enough for the caches to settle."""
 
 
 class Pace:
@@ -42,14 +43,18 @@ class Pace:
 
 
 def trial(plan: Round, planner: Planner) -> list[Request]:
-    """A small part of the next round, in its proportions. The first has few deep noises."""
+    """A small part of the next round for a dry run to time, since the first round has few deep
+    noises."""
     share = min(_TRIAL_SHARE * plan.hops, _TRIAL_HOPS) / sum(map(planner.hops, plan.requests))
     counts = np.diff(np.round(min(share, 1) * np.cumsum([0, *(r.noises for r in plan.requests)])))
     return [r._replace(noises=n) for r, n in zip(plan.requests, counts, strict=True) if n]
 
 
 def _loop_seconds(links: Links, program: Program, precision: Precision) -> float:
-    """From a part of it. Beside a hop its time depends on the caches, so no model will do."""
+    """The seconds that a program of loops takes, from timing a part of it.
+
+    Beside a hop its time depends on the caches, so no model will do.
+    """
     *before, code = program.stages
     ending = Product(program.result, False, 1.0, [(0, 0, 0)])
 
@@ -65,7 +70,10 @@ def _loop_seconds(links: Links, program: Program, precision: Precision) -> float
 def foresee(
     whole: Problem, setup: Setup, state: State, plan: Round, pace: Pace, limit: float
 ) -> Forecast:
-    """From the state after the first round, and the plan that follows it."""
+    """The forecast of a dry run, from its state after the first round and the plan for the next.
+
+    `whole` is the problem before any deflation, on whose matrices the exact traces are taken.
+    """
     powers = [power for power in plan.data.powers if power not in state.traces[0]]
     hoppings = [family.hopping for family in whole.families]
     each = [exact_traces.work(hopping, powers) for hopping in hoppings]

@@ -14,6 +14,8 @@ from ..routes.table import ROUTES
 from ..sampling.scheme import Accuracy, Request
 from .state import Draw, Job, State
 
+_PLAIN = ("route", "first_round", "hops", "seconds", "products", "stream")
+
 
 def _route(name: str) -> type[SampledRoute]:
     return cast(type[SampledRoute], {route.name: route for route in ROUTES}[name])
@@ -36,14 +38,13 @@ def stored(state: State) -> dict[str, Any]:
     """The state as dicts and lists of plain numbers and arrays."""
     precision, tolerance = state.accuracy
     return {
-        "route": state.route,
+        **{key: getattr(state, key) for key in _PLAIN},
         "pilots": list(map(_route(state.route).stored, state.pilots)),
         "traces": [
             {"powers": list(known), "values": np.array(list(known.values()), complex)}
             for known in state.traces
         ],
         "groups": list(map(_stored_job, state.jobs)),
-        "first_round": state.first_round,
         "draws": [
             {"means": list(map(list, draw.means)), "part": draw.part, "variances": draw.variances}
             for draw in state.draws
@@ -51,9 +52,6 @@ def stored(state: State) -> dict[str, Any]:
         "goal": list(state.goal),
         "single": precision is Precision.SINGLE,
         "tolerance": tolerance if np.isfinite(tolerance) else None,
-        "hops": state.hops,
-        "seconds": state.seconds,
-        "products": state.products,
     }
 
 
@@ -70,5 +68,5 @@ def restored(stored: dict[str, Any]) -> State:
             Draw([Request(*mean) for mean in draw["means"]], draw["part"], draw["variances"])
             for draw in stored["draws"]
         ],
-        **{key: stored[key] for key in ("route", "first_round", "hops", "seconds", "products")},
+        **{key: stored[key] for key in _PLAIN},
     )

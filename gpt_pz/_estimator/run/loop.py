@@ -30,17 +30,20 @@ from .rounds import Round, Rounds
 from .state import Draw, Job, State
 
 _WORK_PER_TURN = 30
-"""A family that has taken its turn works for this many times as long as that took."""
+"""A family that has taken its turn works for this many times as long as that took, so that turns
+cost 3% of the time. A larger value would leave longer between two saves."""
 
 
 def duration(seconds: float) -> str:
+    """A time as text, in the largest unit of which it has two or more."""
     units = {"years": 3.156e7, "days": 86400, "hours": 3600, "minutes": 60}
     name, size = next(((n, s) for n, s in units.items() if seconds >= 2 * s), ("seconds", 1))
     return f"{seconds / size:.3g} {name}"
 
 
 class Run:
-    """Making one runs the pilots, or loads the checkpoint. `complete` does the rest."""
+    """One run on one route. Making it runs the pilots or loads a checkpoint; `complete` does the
+    rest."""
 
     def __init__(
         self,
@@ -58,13 +61,15 @@ class Run:
         if checkpoint and (saved := checkpoint.saved):
             if difference := self._fingerprint().difference(saved):
                 raise checkpoint.refusal(f"is the checkpoint of another run: {difference}")
-            self.state, options = saved.state, replace(self.options, products=saved.state.products)
-            self.setup = route.resume(self.state.pilots, self.state.accuracy.precision, options)
-            self.state.adopt(goal)
+            self.state = state = saved.state
+            self.options = replace(self.options, products=state.products, stream=state.stream)
+            self.setup = route.resume(state.pilots, state.accuracy.precision, self.options)
+            state.adopt(goal)
         else:
             self.setup = route.explore()
             pilots = [samples.pilot for samples in self.setup.samples]
-            self.state = State(route.name, pilots, self.setup.accuracy, goal, [{} for _ in pilots])
+            first = self.setup.accuracy, goal, [dict[int, complex]() for _ in pilots]
+            self.state = State(route.name, pilots, *first, stream=route.stream)
         problem, scheme, samples = self.setup[:3]
         self.bias = Bias(problem, samples, self.options, self.setup.fields.size)
         self._limit = hop_limit(self.options.max_hops, problem.families[0].hopping.dims)
@@ -120,7 +125,8 @@ class Run:
         return [replace(r, bias=float(bias)) for r, bias in zip(results, biases, strict=True)]
 
     def _data(self) -> Data:
-        """The measurements so far, with all the exact traces that they cannot do without."""
+        """The measurements so far. It computes any exact traces that the scheme cannot do
+        without."""
         powers = self.setup.scheme.planner.least_powers(self.state.traces)
         self._learn(powers)
         return self.state.data(powers)
@@ -138,7 +144,8 @@ class Run:
         self.state.schedule(requests, len(self.setup.problem.determinants), draw, first)
 
     def _stretches(self) -> Iterator[list[tuple[Job, range]]]:
-        """The batches that are left, joined where families must take turns and that is slow."""
+        """The batches of noises that are left, in stretches that each family measures in one
+        turn."""
         (sampler, _, planner), families = self.setup.scheme, self.setup.problem.families
         turns = len(families) * families[0].hopping.costs.turn * (len(families) > HELD)
         stretch, hops = [], 0.0

@@ -27,11 +27,11 @@ def _route_and_pilot(pilot: dict[str, Any]) -> tuple[str, dict[str, Any]]:
 def upgraded(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a checkpoint of any version, as the present version would have it.
 
-    Version 1 is version 2 without some keys. Version 2 does not name its route.
+    Version 1 is version 2 without some keys. Version 2 names neither its route nor its stream.
     """
     if content["version"] == VERSION:
         return content
-    state = {"draws": [], "products": False} | content["state"]
+    state = {"draws": [], "products": False, "stream": ""} | content["state"]
     routes, pilots = zip(*map(_route_and_pilot, state["pilots"]), strict=True)
     return content | {
         "options": {"max_modes": DEFAULT_MAX_MODES} | content["options"],

@@ -13,6 +13,7 @@ _FEWEST_DEGREES, _ENOUGH_NOISES = 16, 300
 _FIRST_GROWTH = 16
 """While the variance is poorly known, one round multiplies the work by at most this."""
 MOST_NOISES_AT_ONCE = 1 << 17
+"""No round has more noises than this, since the state holds room for all that are scheduled."""
 
 
 class Round(NamedTuple):
@@ -47,7 +48,7 @@ class Rounds(ABC):
 
 
 class UntilGoal(Rounds):
-    """For a logarithm: add noises until their error, or their number, is that of the goal."""
+    """The rounds of a logarithm: they add noises until the goal's error or number is reached."""
 
     fixed_goal = False
 

@@ -18,9 +18,10 @@ def _note(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def deferred(active: bool) -> Iterator[list[int]]:
-    """Gives the list of signals that have come. One still in it at the end takes its course.
+    """A block in which SIGTERM and Ctrl-C are only noted, in the list that it gives.
 
-    A second Ctrl-C stops at once. Inside another such block, it has the signals of that one.
+    A signal that is still in the list at the end takes its course, and a second Ctrl-C stops at
+    once. Inside another such block, it shares that one's list.
     """
     if not active or threading.current_thread() is not threading.main_thread():
         yield []

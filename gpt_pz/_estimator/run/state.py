@@ -18,7 +18,7 @@ class Job:
     request: Request
     moments: np.ndarray
     values: np.ndarray
-    """As in `Measurements`, with room for all the noises."""
+    """The arrays of `Measurements`, with room for all the noises."""
     done: int = 0
 
     @property
@@ -27,7 +27,7 @@ class Job:
 
     @property
     def group(self) -> Group:
-        """The part that is measured."""
+        """The measurements of the noises that are done."""
         rows = slice(self.done)
         return Group(self.moments[rows], self.values[rows], self.request.depth, self.request.solved)
 
@@ -41,12 +41,13 @@ class Draw:
     part: float
     """The round estimates the weight to this power. The parts of all rounds add up to 1."""
     variances: np.ndarray | None = None
-    """For the last round: those of the whole weights, as they were foreseen before it."""
+    """For the last round, the variance of each whole weight as it was foreseen before that
+    round."""
 
 
 @dataclass(eq=False)
 class State:
-    """It is all that a checkpoint needs to hold."""
+    """All that a run has found so far, which is all that its checkpoint needs to hold."""
 
     route: str
     """The name of the route, which alone knows what its pilots are."""
@@ -65,7 +66,8 @@ class State:
     seconds: float = 0.0
     """What has been spent, earlier runs of the same checkpoint included."""
     products: bool = True
-    """As in `Options`."""
+    stream: str = ""
+    """How the noise is made: the `Options` of these names with which the run began."""
 
     @property
     def done(self) -> int:
@@ -81,7 +83,8 @@ class State:
         return Data([job.group for job in self.jobs], powers, self.traces, self.accuracy.precision)
 
     def unfinished(self, batch: Callable[[Request], int]) -> Iterator[tuple[Job, range]]:
-        """The noises that are left, in order, in batches of the size that this gives."""
+        """The noises that are left to measure, in order, in batches of the size that `batch`
+        gives."""
         for job in self.jobs:
             size, stop = batch(job.request), job.start + job.count
             for start in range(job.start + job.done, stop, size):
@@ -90,7 +93,10 @@ class State:
     def schedule(
         self, requests: Sequence[Request], determinants: int, draw: Draw | None, first: bool
     ) -> None:
-        """Add a round of jobs, or more of the `first`, on noises that no earlier job has."""
+        """Add a job for each request, on noises that no earlier job has.
+
+        They belong to the `first` round, or to the `draw` of a weight if there is one.
+        """
         for request in requests:
             count = int(np.ceil(request.noises))
             moments = np.zeros((count, len(self.traces), request.depth + 1), complex)

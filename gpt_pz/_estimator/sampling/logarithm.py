@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._backends.protocol import Hopping, Precision
 from ..family import Family
-from ..noise import Noise
 from ..options import Options
 from .bias import Samples
 from .levels.allocation import FEWEST
@@ -60,7 +59,7 @@ class Logarithm(Samples, Generic[P]):
     def __init__(self, family: Family, options: Options, pilot: P) -> None:
         self.family, self.options = family, options
         self.pilot: P = pilot
-        self.noise = Noise(options.seed, kind=options.sample_noise)
+        self.noise = options.sample_noise()
 
     @abstractmethod
     def sample(self, indices: Sequence[int], accuracy: Accuracy) -> np.ndarray:

@@ -26,7 +26,7 @@ class Accuracy(NamedTuple):
 
 
 class Request(NamedTuple):
-    """So many noises, each to be measured in the same way."""
+    """A request for some noises, each to be measured in the same way."""
 
     noises: float
     depth: int
@@ -79,7 +79,7 @@ class Data(NamedTuple):
     traces: Sequence[dict[int, complex]]
     """Tr Aⁿ by n, for each family. Planning may look ahead to powers that are not yet here."""
     precision: Precision
-    """That of the measurements."""
+    """The precision in which the groups were measured."""
 
     @property
     def noises(self) -> int:
@@ -96,14 +96,15 @@ class Stage(NamedTuple):
 
 
 Spread = Callable[[Sequence[Group], Sequence[Request]], np.ndarray]
-"""From the groups that give a centre, and the mean counts of later ones, to variances.
+"""A function that gives the variances of one round of a weight, as [part, output].
 
-They are [part, output], for the real and the imaginary part.
+It takes the groups that give the round's centre, and the round's mean counts. The parts are the
+real and the imaginary one.
 """
 
 
 class Sampler(ABC):
-    """Measuring: the only job that touches the lattice."""
+    """The part of a scheme that measures noises, and so the only one that touches the lattice."""
 
     trace_factor = 1
     """How many times as long its exact traces take as those of plain powers of A."""
@@ -126,7 +127,10 @@ class Sampler(ABC):
 
 
 class Statistics(ABC):
-    """From measurements to estimates. `outputs[o, d]` is the weight of log det d in output o."""
+    """The part of a scheme that turns measurements into estimates.
+
+    In its methods, `outputs[o, d]` is the factor on log det d in output o.
+    """
 
     real: bool
     """Whether the traces are known to be real, so that only real parts are kept."""
@@ -155,24 +159,29 @@ class Statistics(ABC):
 
     @abstractmethod
     def spread(self, data: Data, outputs: np.ndarray) -> Spread:
-        """The variance of such `corrections`, as far as these measurements can tell."""
+        """The `Spread` of the sum of the terms of `corrections`, as far as these data can tell."""
 
 
 class Plan(NamedTuple):
+    """What to measure next, and the error that it should lead to."""
+
     requests: list[Request]
     error: float
     """The largest error that is expected once they are measured."""
 
 
 class Planner(ABC):
-    """What to measure next, to reach the goal in the least time."""
+    """The part of a scheme that decides what to measure next, to reach the goal in the least
+    time."""
 
     @abstractmethod
     def first_round(self) -> list[Request]:
-        """Enough noises to plan the rest by, and no more than the goal allows."""
+        """The requests of a first round: enough to plan the rest by, and no more than the goal
+        allows."""
 
     def second_look(self, data: Data) -> list[Request]:
-        """What a weight should add to its first round, if that is too little to plan by."""
+        """The requests that a weight should add to its first round, if that is too little to plan
+        by."""
         return []
 
     @abstractmethod
@@ -185,30 +194,34 @@ class Planner(ABC):
 
     @abstractmethod
     def continuation(self, data: Data, fraction: float) -> Plan:
-        """What must be added to `data` to do this fraction of all the work that the goal needs."""
+        """The plan that brings `data` up to this fraction of all the work that the goal needs."""
 
     def outlook(self, data: Data) -> list[Request]:
-        """What the goal is likely to need beyond `data`, while those are few."""
+        """The requests that the goal is likely to need beyond `data`, while those are few."""
         return self.continuation(data, 1.0).requests
 
     @abstractmethod
     def fresh_start(self, data: Data) -> Plan:
-        """What reaches the goal on its own, if `data` only tell how large the variances are."""
+        """The plan that reaches the goal by itself, with `data` telling only how large the
+        variances are."""
 
     @abstractmethod
     def proportions(self, data: Data) -> Callable[[float], list[Request]]:
-        """The best use of any mean number of new noises. The counts need not be whole numbers."""
+        """A function that shares any mean number of new noises out best, in requests of fractional
+        size."""
 
     @abstractmethod
     def hops(self, request: Request) -> float:
         """About how many hops a request takes."""
 
     def time(self, request: Request) -> float:
-        """The same with all the other work of the request, in the time of a hop."""
+        """About how long a request takes with all its work, in units of a hop."""
         return self.hops(request)
 
 
 class Scheme(NamedTuple):
+    """A way to spend noises, as its three parts."""
+
     sampler: Sampler
     statistics: Statistics
     planner: Planner

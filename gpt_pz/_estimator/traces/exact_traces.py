@@ -1,4 +1,4 @@
-"""Exact traces of the powers of A, each by the cheapest route that the operator offers."""
+"""Exact traces of the powers of A, each by loops, probing or products, whichever is cheapest."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -14,8 +14,11 @@ from ..krylov.powers import local_moments
 from . import loops, probing
 
 _LONGEST_LOOP = 11
+"""No longer loops are listed: the next length has ten times as many, and probing is cheaper."""
 _MOST_LOOPS = 1e5
+"""No program has more loops than this, since finding them would take longer than they save."""
 _MOST_ENTRIES = 3e7
+"""No power of a sparse matrix is formed that may have more entries, which is half a gigabyte."""
 _DENSE_SPEEDUP = 8
 """How much faster BLAS multiplies two dense matrices than a matrix and a vector, per column."""
 
@@ -34,6 +37,7 @@ def _vanishes(hopping: Hopping, length: int) -> bool:
 
 
 def _loop_cost(hopping: Hopping, length: int) -> float:
+    """The time in hops that the Wilson loops of this length take, or infinity if there are none."""
     assert hopping.dims
     if hopping.links is None or length > _LONGEST_LOOP:
         return np.inf
@@ -50,6 +54,7 @@ def colours(hopping: Hopping, power: int) -> np.ndarray:
 
 def _probing_cost(hopping: Hopping, power: int, to_beat: float) -> float:
     # A colouring takes time to find, so first see whether even a perfect one could win.
+    """The time in hops of Tr A^power by probing, or infinity if that cannot be below `to_beat`."""
     assert hopping.dims
     step = SLOTS * power * (1 + hopping.costs.dot)
     fewest = np.prod(np.minimum(hopping.dims, _length(hopping, power) // 4 + 1)) / 2
@@ -59,7 +64,8 @@ def _probing_cost(hopping: Hopping, power: int, to_beat: float) -> float:
 
 
 def _product_cost(entries: Any, power: int) -> float:
-    """Tr Aⁿ needs the matrices up to A^(n/2), whose fill is bounded from A's own."""
+    """The time in hops of Tr A^power from the entries of A, by its powers up to half of that
+    one."""
     size, products = entries.shape[0], (power + 1) // 2 - 1
     if not sparse.issparse(entries):
         return products * size / _DENSE_SPEEDUP
@@ -86,7 +92,7 @@ def _by_loops(hopping: Hopping, power: int) -> bool:
 
 
 def program(hopping: Hopping, power: int) -> Program | None:
-    """The loops with which `compute` takes this trace, if it does."""
+    """The program of loops by which `compute` takes Tr A^power, or None if it takes another way."""
     if not (hopping.dims and hopping.links and _by_loops(hopping, power)):
         return None
     return loops.program(hopping.dims, _length(hopping, power), hopping.links.split)

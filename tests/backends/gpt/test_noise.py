@@ -57,9 +57,7 @@ def test_a_checkpoint_of_version_1_goes_on_with_the_noise_that_it_had(on, monkey
 
     w, stored = on.clover(on.gauge_field()), layout.stored
     with monkeypatch.context() as old:
-        old.setattr(
-            layout, "stored", lambda s: {k: v for k, v in stored(s).items() if k != "products"}
-        )
+        old.setattr(layout, "stored", lambda state: stored(state) | {"products": False})
         for name in ("one", "other"):
             pz.pade_z2(noises=40, checkpoint=tmp_path / name)(w)
         unbroken = pz.pade_z2(noises=90, checkpoint=tmp_path / "one")(w)

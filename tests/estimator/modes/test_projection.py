@@ -6,7 +6,8 @@ from dense import as_array, links
 
 import gpt_pz as pz
 from gpt_pz._estimator.family import Family
-from gpt_pz._estimator.modes.projection import PoorModes, ProjectedHopping, orthonormal
+from gpt_pz._estimator.modes.projection import PoorModes, ProjectedHopping
+from gpt_pz._estimator.modes.replay import orthonormal
 from gpt_pz._estimator.noise import Noise
 
 

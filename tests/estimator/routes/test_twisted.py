@@ -121,3 +121,14 @@ def test_a_variance_far_above_the_forecast_gets_a_longer_first_round(monkeypatch
     surprised, resumed = (saved.twisted_mass_weight(M, 0.1) for _ in range(2))
     weighs(surprised, exact, 0.1)
     assert usual.noises < 32 < surprised.noises and resumed.log == surprised.log
+
+
+def test_it_shares_no_noise_with_a_mass_weight_of_the_same_seed():
+    """On one noise both would follow its overlap with the lowest mode, and correlate fully."""
+    M, kappas = Exceptional.operator(0.03), [Exceptional.kappa(mass) for mass in (0.03, 0.031)]
+    logs = []
+    for seed in range(30):
+        estimate = pz.pade_z2(seed=seed, noises=10, max_modes=0, tolerance=1e-3)
+        [mass] = estimate.weights(M, kappas, [[-1, 1]])
+        logs.append([mass.log.real, estimate.twisted_mass_weight(M, 0.01, "rwtm1_eo").log.real])
+    assert abs(np.corrcoef(np.transpose(logs))[0, 1]) < 3 / np.sqrt(30)

@@ -10,9 +10,9 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import spilu
 
 _DENSE_SPEED, _SPARSE_SPEED = 3e10, 2e9
-"""Real floating-point operations per second."""
+"""The real floating-point operations that LAPACK and SuperLU do in a second, on one core."""
 _PIVOTING = 1.5
-"""About how much fill row exchanges add."""
+"""Row exchanges multiply the fill by about this factor."""
 
 
 class Cost(NamedTuple):
@@ -49,7 +49,7 @@ def _column_counts(matrix: Any, most: float) -> np.ndarray | None:
 
 
 def cost(matrix: Any, memory: float) -> Cost | None:
-    """That of the two factorisations in `log_det`, or None if they exceed `memory` bytes."""
+    """The time and the memory of `factorisation.log_det`, or None if it exceeds `memory` bytes."""
     size, item = matrix.shape[0], matrix.dtype.itemsize
     operations = 2 * (item / 8) ** 2  # twice, and four real ones for each complex one
     if not sparse.issparse(matrix):

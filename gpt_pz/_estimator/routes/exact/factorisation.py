@@ -15,14 +15,19 @@ from ...._backends.numpy.scaling import nonzero_entries
 from ...._errors import SpectrumError
 
 _ROUNDING, _PROBE = 2e-15, 1e-13
-"""Relative changes of the entries: one like that of rounding, and one well above it."""
+"""The entries are changed by these relative amounts: one like rounding, and one well above it."""
 _DOUBTFUL, _SINGULAR = 1e-4, 1.5
-"""How far the larger change moves log det. A singular matrix has about log(_PROBE / roundoff)."""
+"""If the larger change moves log det by more than the first of these, the smaller one is tried too.
+Beyond the second the matrix is singular, for which the move is about log(_PROBE / roundoff)."""
 
 
-class Exact(NamedTuple):
+class Factorised(NamedTuple):
+    """The logarithm of a determinant from a factorisation, and what rounding may have left in
+    it."""
+
     value: complex
-    """With its phase, which is exactly 0 or π if the determinant is known to be real."""
+    """The logarithm with its phase, which is exactly 0 or π if the determinant is known to be
+    real."""
     bias: float
     real: bool
 
@@ -39,7 +44,10 @@ def _exponents(values: np.ndarray) -> np.ndarray:
 
 
 def _scaled(matrix: Any) -> tuple[Any, float]:
-    """With the largest entry of each row and column near 1, and the log of the exact factor."""
+    """The matrix with the largest entry of each row and column scaled to near 1, by powers of two.
+
+    It comes with the amount by which its log det is smaller.
+    """
     if not sparse.issparse(matrix):
         exponents = _exponents(matrix)
         rows = exponents.max(axis=1, keepdims=True)
@@ -60,7 +68,7 @@ def _is_odd(permutation: np.ndarray) -> bool:
 
 
 def _log_det(matrix: Any) -> complex:
-    """With a real part of -∞ if a pivot is 0."""
+    """log det by LU, with a real part of -∞ if a pivot is 0."""
     if not sparse.issparse(matrix):
         sign, size = np.linalg.slogdet(matrix)
         return complex(size, np.angle(sign))
@@ -74,7 +82,7 @@ def _log_det(matrix: Any) -> complex:
     return complex(np.log(abs(pivots)).sum(), np.angle(np.prod(pivots / abs(pivots)) * (-1) ** odd))
 
 
-def log_det(matrix: Any, real: bool = False) -> Exact:
+def log_det(matrix: Any, real: bool = False) -> Factorised:
     """log det of a dense or a sparse array of finite doubles.
 
     `real` says that the determinant is real, even if the matrix is neither real nor Hermitian.
@@ -97,4 +105,4 @@ def log_det(matrix: Any, real: bool = False) -> Exact:
         bias = max(change(_ROUNDING) for _ in range(2))
     phase = np.pi * (np.cos(value.imag) < 0) if real else value.imag
     bias += 4 * np.finfo(float).eps * (abs(value.real) + abs(factor) + matrix.shape[0])
-    return Exact(complex(value.real + factor, phase), float(bias), real)
+    return Factorised(complex(value.real + factor, phase), float(bias), real)

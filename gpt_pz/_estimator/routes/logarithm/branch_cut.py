@@ -19,7 +19,10 @@ _PLAIN_ORDER, _LARGEST_ORDER = 64, 512
 
 
 def _disagreement(krylov: Krylov, xs: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
-    """For each z0 in `points`, how many times too far the orders K and 2K are from converged."""
+    """For each z0 in `points`, how far the approximants of this order and of twice that are apart.
+
+    It is 1 or less if they agree well enough, and their solves have converged.
+    """
     # At the middle of the cut, -z0, all even orders agree on log |z|. An odd one has a pole there.
     approximants = [PadeLog(k, z0) for z0 in points for k in (order, 2 * order + 1)]
     shifts = Shifts(krylov, Fractions.logarithms(approximants, xs)).follow()
@@ -33,7 +36,7 @@ def _disagreement(krylov: Krylov, xs: np.ndarray, order: int, points: np.ndarray
 def along(
     krylov: Krylov, xs: np.ndarray, direction: complex, largest: int = _LARGEST_ORDER
 ) -> PadeLog | None:
-    """An approximant with z0 in this direction, if the opposite ray is free."""
+    """An approximant with z0 in this direction, or None if the opposite ray is not free."""
     z0, order = direction / 2, 8
     while order <= largest:
         points = z0 * np.array([1, 1 / 3, 3])

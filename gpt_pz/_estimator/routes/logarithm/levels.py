@@ -25,6 +25,7 @@ _IDR_STEP = 3
 
 
 def _undeflated(family: Family) -> Family:
+    """The family as it was before any modes were projected out."""
     return family.hopping.whole if isinstance(family.hopping, ProjectedHopping) else family
 
 
@@ -104,7 +105,7 @@ class SketchExpansion(LogExpansion):
 
 
 class LogSampler(LevelSampler):
-    """The moments are η† Φ_n(A) η, or those of the Ψ_n if the pilot has a sketch."""
+    """The sampler of the moments η† Φ_n(A) η, or of those of the Ψ_n if the pilot has a sketch."""
 
     def __init__(
         self, logarithms: Sequence[PadeZ2], bases: Sequence[Polynomials], fields: Fields

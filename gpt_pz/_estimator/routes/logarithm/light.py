@@ -29,7 +29,7 @@ from ...sampling.logarithm import SPREAD_OUT
 from .pilot import PadePilot, explore
 
 Stage = Sequence[Recipe | None]
-"""The modes that each family adds."""
+"""One stage of deflation: the recipe of the modes that each family adds, if any."""
 
 _RESIDUAL, _USELESS = 1e-4, 0.03
 """A sketch aims at the first relative residual, and gives no levels if it misses the second."""
@@ -38,11 +38,13 @@ _CONSTANT_ERROR = 1e-2
 
 
 def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:
+    """The pilot's noise for the stage of this number."""
     return Noise(options.seed, "pilot").draw(family.matrix(precision).fields, [stage])
 
 
 def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:
-    """The families with the basis projected out, but without the constants that go with that."""
+    """The families with the basis projected out of A. Their constants lack the small
+    determinants."""
     if not basis:
         return problem.families
     copies: dict = {}
@@ -52,7 +54,8 @@ def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:
 def _grown(
     problem: Problem, basis: list[Field], number: int, stage: Stage, options: Options
 ) -> list[Field]:
-    """The basis with the modes of the stage of this number."""
+    """The basis, extended by the modes of a stage. The `number` of the stage picks the pilot's
+    noise."""
     for family, recipe in zip(_projected(problem, basis), stage, strict=True):
         if recipe:
             source = _source(family, number, options, recipe.precision)
@@ -62,7 +65,8 @@ def _grown(
 
 
 def _with_constants(problem: Problem, basis: Sequence[Field], options: Options) -> Problem:
-    """The same problem in terms of the projected matrices."""
+    """The problem with the basis projected out of A, and the small determinants in its
+    constants."""
     if not basis:
         return problem
     tolerance = _CONSTANT_ERROR * min(options.error or 0.01, 0.1)
@@ -132,6 +136,7 @@ class _Look:
         return paying(sketch, function, low, price, size / variance, fewest)
 
     def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
+        """The recipe for one family's share of `recipes`, or None if it has no modes to add."""
         family = self._families[index]
         precision = family.offered(self._precision)
         low = low_ritz_pairs(sketch, family.xs, precision)
@@ -143,7 +148,8 @@ class _Look:
         return Recipe.of(sketch, chosen, precision) if len(chosen) else None
 
     def recipes(self, outputs: np.ndarray | None) -> Stage:
-        """The modes that have crossed zero, and with `outputs` also those that pay for them."""
+        """The stage that deflates all modes that have crossed zero, and any more that pay for
+        `outputs`."""
         recipes: list[Recipe | None] = []
         for index, (family, solved) in enumerate(zip(self._families, self.sketches, strict=True)):
             if outputs is None and np.all((1 - family.xs.max() * solved.ritz.values).real > 0):
@@ -171,7 +177,8 @@ def _pilots(
 
 
 def _serve(problem: Problem, sketches: Sequence[Sketch]) -> bool:
-    """Whether their polynomials come close enough to the inverse to be worth levels."""
+    """Whether the polynomials of these sketches come close enough to the inverse to be worth
+    levels."""
     pairs = zip(problem.families, sketches, strict=True)
     return all(sketch.residuals(x)[-1] < _USELESS for family, sketch in pairs for x in family.xs)
 

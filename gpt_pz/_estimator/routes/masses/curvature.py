@@ -13,23 +13,27 @@ from .schur import Schur
 LARGEST_RADIUS = 0.5
 """Of δ G. Beyond it the series is slow, and at 1 an eigenvalue can cross zero."""
 _ORDERS = np.arange(1, 41)
+"""The series is given up after these orders. At the largest radius, the rest is 1e-12 by then."""
 _LOOSEST = 1e-3
 
 
 class NotNearby(ConvergenceError):
-    """Masses that are too far apart for the series in their difference."""
+    """The refusal of masses that are too far apart for the series in their difference."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
+    """The terms beyond the first of the series in the mass, Σ_{k>1} c_k η† Gᵏ η, for some
+    noises."""
+
     values: np.ndarray
-    """[ratio, noise]"""
+    """The sum of the terms, as [ratio, noise]."""
     sizes: np.ndarray
     """The norm of Σ c_k Gᵏ η, which is about the spread of the values."""
     errors: np.ndarray
-    """What the terms that were left out may add."""
+    """A bound on what the terms that were left out may add."""
     solves: int
-    """How many a noise took."""
+    """The number of full solves that one noise took."""
     square: float
     """|G η|² of the first noise, which says how much a rounding error matters."""
 
@@ -46,7 +50,8 @@ def curvature(
     noise: Sequence[Field],
     tolerance: float,
 ) -> Curvature:
-    """Apply G again and again, until the rest of the series is within the tolerance.
+    """The `Curvature` of some noises: G is applied until the rest of the series is within
+    tolerance.
 
     `solve` applies S⁻¹, and `noise` is the even and the odd half of η.
     """

@@ -22,7 +22,7 @@ _INVERTER_HOPS, _DEPTH_WITH_INVERTER = 150, 64
 
 
 class Inverse(ABC):
-    """S⁻¹ on whole vectors, with the true residual checked."""
+    """The solver of S ξ = b for whole vectors, with the true residual checked."""
 
     depth: int
     """The most levels that the pilot's sequence may give."""
@@ -54,6 +54,8 @@ class Inverse(ABC):
 
 
 class _Own(Inverse):
+    """The solves by BiCGStab, from the polynomial's guess and with the modes deflated."""
+
     takes_guess = True
     gives_way_on = ConvergenceError  # the middle mass may be singular though the others are not
 
@@ -69,6 +71,8 @@ class _Own(Inverse):
 
 
 class _Users(Inverse):
+    """The solves by the user's inverter, which is left to deal with the low modes itself."""
+
     depth, most_modes, takes_guess, gives_way_on = _DEPTH_WITH_INVERTER, 0, False, NotNearby
 
     @cached_property

@@ -21,7 +21,7 @@ from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Reques
 from .sample import MassSample
 
 _TRACE_FACTOR = 2
-"""Probing with Y† on each vector costs about this many times as much as for a power of A."""
+"""Probing with Y† on each vector takes about this many times as long as for a power of A."""
 _START = 2.0
 """The hops that a noise pays for Y† η, with its divisions by the diagonal."""
 
@@ -31,11 +31,13 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 
 
 class MassExpansion(Expansion):
+    """The levels of each ratio c_1 Tr G. The rest also holds the curvature."""
+
     prior = Prior(least=0.5, samples=PRIOR_NOISES)
     """The forecast is from norms, and the real part has at least half of their variance."""
 
     def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
-        """`tolerance` is the one that the samples are likely to have."""
+        """`tolerance` is the solver's error that the samples are likely to be given."""
         self._pilots = [sample.pilot for sample in samples]
         self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
@@ -100,6 +102,8 @@ class MassExpansion(Expansion):
 
 
 class MassSampler(LevelSampler):
+    """The sampler of the known part of Tr G, and of the moments η† Y Ψ_n(A) η."""
+
     trace_factor = _TRACE_FACTOR
 
     def __init__(self, samples: Sequence[MassSample], fields: Fields) -> None:
@@ -109,7 +113,7 @@ class MassSampler(LevelSampler):
     def traces(
         self, family: int, powers: Sequence[int], precision: Precision
     ) -> dict[int, complex]:
-        """Tr Y Aⁿ⁻¹ stands under the power n."""
+        """The exact trace of Y Aⁿ⁻¹ for each of these powers n, by n."""
         if not powers:
             return {}
         found = self._samples[family].schur(precision).exact_traces(max(powers))
@@ -118,7 +122,7 @@ class MassSampler(LevelSampler):
     def _finished(
         self, sample: MassSample, local: np.ndarray, depth: int, precision: Precision
     ) -> np.ndarray:
-        """The moments [n, noise], from the local ones of Y Φ_n(A)."""
+        """The moments [n, noise] of the levels, from this process's sums η† Y Φ_n(A) η."""
         moments = np.zeros((depth + 1, local.shape[1]), complex)
         moments[0] = sample.schur(precision).known_trace
         if len(local):

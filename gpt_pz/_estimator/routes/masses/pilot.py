@@ -11,20 +11,23 @@ from .curvature import Curvature
 
 @dataclass(frozen=True, eq=False)
 class MassPilot:
+    """What the pilot of a group of nearby masses has found."""
+
     sketch: Sketch
     series: np.ndarray
-    """(1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be none."""
+    """The coefficients in (1 - A)⁻¹ ≈ Σ series[n] Ψ_n(A). Each term is a level; there may be
+    none."""
     forecast: np.ndarray
     """About the variance that each term adds to Tr G, and last that of what the sum lacks."""
     is_solution: bool
-    """Whether the sum is good enough to start a full solve from."""
+    """Whether the series is close enough to the inverse to start a full solve from."""
     hops: float
-    """About how long a full solve takes."""
+    """About how many hops a full solve takes."""
     right: Recipe | None = None
     left: Recipe | None = None
-    """The low modes of A and of A†, if they are deflated."""
+    """The recipes for the low modes of A and of A†, if those are deflated."""
     curvature: Curvature | None = None
-    """That of the pilot's own noise."""
+    """The curvature on a noise of the pilot's own."""
 
     @property
     def count(self) -> int:

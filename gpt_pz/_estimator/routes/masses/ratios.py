@@ -17,18 +17,19 @@ _APART = 2
 
 @dataclass(frozen=True)
 class MassRatio(Determinant):
-    """constant + Σ exponents[i] log det(D + shifts[i]), for the D of its `BlockHopping`."""
+    """The logarithm constant + Σ exponents[i] log det(D + shifts[i]), for the D of its
+    `hopping`."""
 
     shifts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     exponents: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def slope(self) -> float:
-        """c_1, the factor on Tr G."""
+        """The coefficient c_1 of Tr G in the series."""
         return float(self.exponents @ self.shifts)
 
     def coefficients(self, orders: np.ndarray, unit: float = 1.0) -> np.ndarray:
-        """c_k / unitᵏ for each of these k."""
+        """The coefficient c_k of Tr Gᵏ over unitᵏ, for each of these orders k."""
         return -(self.exponents @ np.power.outer(-self.shifts / unit, orders)) / orders
 
     @property
@@ -37,7 +38,10 @@ class MassRatio(Determinant):
 
 
 def _groups(values: np.ndarray, table: np.ndarray) -> list[slice] | None:
-    """Runs of the sorted masses within which each row of exponents adds up to 0, if all do."""
+    """The sorted masses cut into groups of nearby ones, or None if they cannot be.
+
+    Within a group, each row of the `table` of exponents must add up to 0.
+    """
     closed = np.all(
         abs(np.cumsum(table, axis=1)) <= 1e-13 * abs(table).sum(axis=1)[:, None], axis=0
     )

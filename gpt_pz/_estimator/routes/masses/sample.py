@@ -23,19 +23,19 @@ _NEGLIGIBLE = 3
 
 
 class MassSample(Samples):
-    """For each ratio of a family, c_1 η† Y (1 - A)⁻¹ η and the higher terms."""
+    """The samples of each ratio of a family: c_1 η† Y (1 - A)⁻¹ η, and the higher terms."""
 
     pilot: MassPilot
 
     def __init__(
         self, family: Family, options: Options, pilot: MassPilot, schur: Schur, inverse: Inverse
     ) -> None:
-        """`schur` has the pilot's low modes, in any precision."""
+        """`schur` is the operator with the pilot's low modes, in any precision."""
         self.family, self.pilot, self._inverse = family, pilot, inverse
-        self.noise = Noise(options.seed, kind=options.sample_noise)
+        self.noise = options.sample_noise()
         self._ratios = cast(Sequence[MassRatio], family.determinants)
         self.slopes = np.array([ratio.slope for ratio in self._ratios])
-        """c_1 of each ratio."""
+        """The coefficient c_1 of each ratio."""
         self.schur = cache(schur.in_precision)
         """The operator with the pilot's modes, by precision."""
 
@@ -45,7 +45,11 @@ class MassSample(Samples):
         return self.pilot.sketch.polynomials.local_moments(schur.matrix, source, count - 1, left)
 
     def _replay(self, schur: Schur, source: Field, left: Field = None) -> tuple[Field, list]:
-        """The polynomial's solution if it is one, and the local moments with `left` on the way."""
+        """Run the pilot's recurrence on `source`, for a guess at S⁻¹ source and for moments.
+
+        The guess is Σ b_n Ψ_n(A) source, or None if the pilot did not converge. The moments are
+        this process's sums left† Φ_n(A) source, if there is a `left`.
+        """
         fields, pilot = schur.fields, self.pilot
         solution, moments = fields.combination((0, source)) if pilot.is_solution else None, []
         if len(pilot.series) and (pilot.is_solution or left is not None):
@@ -60,6 +64,7 @@ class MassSample(Samples):
         return solution, moments
 
     def _solve(self, schur: Schur, source: Field) -> Field:
+        """S⁻¹ times a field, starting from what the modes and the polynomial give."""
         low, rest = schur.splitting.split(source) if schur.splitting else (None, source)
         guess = self._replay(schur, rest)[0]
         if guess is not None and low is not None:
@@ -72,7 +77,7 @@ class MassSample(Samples):
         return self.pilot.curvature
 
     def curvature(self, noise: Noise, indices: Sequence[int], accuracy: Accuracy) -> Curvature:
-        """The higher terms for these noises."""
+        """The terms of the series beyond the first, for the noises with these numbers."""
         schur = self.schur(accuracy.precision)
         halves = [noise.draw(fields, indices) for fields in (schur.fields, schur.odd_fields)]
         solve = partial(self._solve, schur)
@@ -84,7 +89,10 @@ class MassSample(Samples):
         return known.solves * bool(known.sizes.max() > _NEGLIGIBLE * tolerance)
 
     def solved(self, indices: Sequence[int], accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray]:
-        """The local moments of all levels, and samples as those of `Logarithm.sample`."""
+        """Solve these noises to the end, for this process's moments of all levels and the samples.
+
+        The samples are [3, ratio, noise], as those of `Logarithm.sample` are.
+        """
         schur = self.schur(accuracy.precision)
         fields, noise = schur.fields, self.noise.draw(schur.fields, indices)
         left, source = schur.derivative_adjoint(noise), schur.deflated(noise)

@@ -18,7 +18,10 @@ EVEN, ODD = 0, 1
 
 
 class Schur:
-    """S = 1 - A with A = d_e⁻¹ H_eo d_o⁻¹ H_oe, in one precision. The family counts its hops."""
+    """The Schur complement S = 1 - A, with A = d_e⁻¹ H_eo d_o⁻¹ H_oe, in one precision.
+
+    Its hops count as those of its family.
+    """
 
     def __init__(self, family: Family, precision: Precision) -> None:
         self._family, self.matrix = family, family.matrix(precision)

@@ -53,7 +53,8 @@ class _Adjoint(Matrix):
 
 
 def _source(schur: Schur, options: Options) -> Field:
-    """A times the pilot's noise. Since Y is close to a multiple of A, that weights it as Y does."""
+    """The source of the pilot: A times its noise, since the moments have a Y, which is nearly ∝
+    A."""
     # A noise that modes were taken from has nothing left of their degenerate partners.
     number = 2 if schur.splitting else 0
     return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
@@ -67,7 +68,11 @@ def _with_modes(plain: Schur, options: Options, right: Recipe, left: Recipe) -> 
 
 
 def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
-    """How many terms make the cheapest levels, if the rest takes `solve` hops; and that rest."""
+    """The number of terms of a series that makes the cheapest levels, and the square that they
+    leave.
+
+    `square` is that of the whole solution, and a full solve takes `solve` hops.
+    """
     terms = abs(series) ** 2
     rests = np.maximum(square - np.cumsum([0, *terms]), 1e-3 * terms[-1])
     roots = np.cumsum([0, 2 * terms[0] ** 0.5, *terms[1:] ** 0.5])
@@ -108,9 +113,9 @@ class _Survey:
         return shift * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
 
     def _usual_parts(self, sketch: Sketch) -> np.ndarray:
-        """The square of each Ritz vector's part in a noise, with no low mode below its due.
+        """The square of each Ritz vector's part in a typical noise.
 
-        The pilot's own noise may happen to have little of the one mode that matters.
+        It is that in the pilot's own noise, but raised for any low mode of which that has little.
         """
         values, _, residuals, parts = sketch.ritz
         distances = abs(1 - values)
@@ -127,7 +132,8 @@ class _Survey:
         return self._spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
 
     def pilot(self) -> MassPilot:
-        """If the sequence has not converged, a full solve shows which of its terms are of use."""
+        """The pilot from this sequence. If that has not converged, a full solve shows which terms
+        pay."""
         if self._converged:
             forecast = self._forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
@@ -174,6 +180,7 @@ class _Survey:
 
 
 def _cost(pilot: MassPilot) -> float:
+    """The variance times the hops that a pilot forecasts for its levels and full solves."""
     rest = pilot.forecast[-1] * (pilot.hops + len(pilot.series))
     return (least_cost(pilot.forecast[CHEAP_LEVELS:-1]) ** 0.5 + rest**0.5) ** 2
 
@@ -181,9 +188,10 @@ def _cost(pilot: MassPilot) -> float:
 def survey(
     family: Family, outputs: np.ndarray, options: Options, inverse: Inverse, accuracy: Accuracy
 ) -> MassSample:
-    """Run the pilot. `outputs` has a column for each ratio of the family.
+    """Run the pilot of a family, and give its samples. `outputs` has a column for each of its
+    ratios.
 
-    Raises `NotNearby` if a low mode is within reach of the masses.
+    It raises `NotNearby` if a low mode is within reach of the masses.
     """
     ratios = [ratio for ratio in family.determinants if isinstance(ratio, MassRatio)]
     found = _Survey(family, options, Schur(family, accuracy.precision), inverse)

@@ -12,7 +12,6 @@ from ...krylov.fractions import Fractions
 from ...krylov.lanczos import Bidiagonal
 from ...krylov.quadrature import between_bounds
 from ...modes.replay import orthonormal
-from ...noise import Noise
 from ...options import Goal, Options
 from ...problem import Problem
 from ...sampling.bias import Samples
@@ -74,7 +73,7 @@ class SpectralSampler(Sampler, Samples):
     ) -> None:
         self._family, self._options, self.pilot = family, options, pilot
         self.fields = family.matrix(pilot.precision).fields
-        self._noise = Noise(options.seed, kind=options.sample_noise)
+        self._noise = options.sample_noise()
         self._basis = cache(lambda p: orthonormal(family.matrix(p).fields, [], modes))
         self._of_modes: dict[tuple, np.ndarray | float] = {}
 

@@ -12,12 +12,16 @@ from ...options import FEWEST_NOISES, Options, hop_limit
 from ...traces import exact_traces
 
 PAPER_POWERS = (1, 2, 3, 4, 5, 6, 7, 9, 11)
+"""The powers that the paper subtracts."""
 _OTHER_POWERS = (1, 2, 3, 4, 5, 6)
+"""The powers for any other matrix. Those of an even-odd form reach as far as D¹²."""
 _COMMUTATOR_ORDERS = (2, 3, 3)
+"""The order in A of each of the three `_commutators`."""
 
 
 class ControlVariates:
-    """In this order: powers of A, commutators of A with A†, and the user's own matrices."""
+    """The matrices that are subtracted: powers of A, commutators of A with A†, and the user's
+    own."""
 
     def __init__(self, families: Sequence[Family], options: Options) -> None:
         self.powers = _powers(families, options)
@@ -43,7 +47,7 @@ class ControlVariates:
             )
 
     def usable(self, noises: int) -> int:
-        """How many of them can be fitted on so many noises."""
+        """The number of control variates that can be fitted on so many noises."""
         return min(len(self.labels), max(0, noises - FEWEST_NOISES - 1))
 
     def local_moments(self, family: int, matrix: Matrix, source: Field) -> list[np.ndarray]:

@@ -12,6 +12,8 @@ from .control_variates import ControlVariates
 
 
 class FitPlanner(Planner):
+    """The planner of the paper's scheme, in which all noises are alike."""
+
     def __init__(
         self,
         logarithms: Sequence[Logarithm],

@@ -13,6 +13,8 @@ from .control_variates import ControlVariates
 
 
 class FitSampler(Sampler):
+    """The sampler that solves for every noise, and measures each control variate on it."""
+
     def __init__(
         self, logarithms: Sequence[Logarithm], controls: ControlVariates, batch: int
     ) -> None:

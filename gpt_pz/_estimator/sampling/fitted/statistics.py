@@ -19,13 +19,14 @@ class _Regression(NamedTuple):
 
     samples: np.ndarray
     controls: np.ndarray
-    """[noise, control], each of mean zero."""
+    """The control variates as [noise, control], each of mean zero."""
     floors: np.ndarray
     """For each control, the size of its rounding errors."""
 
 
 class FitStatistics(Statistics):
-    """The moments of a noise are η† η, and then η† Q η for each control variate Q."""
+    """The estimate with fitted λ. A noise's moments are η† η, and η† Q η for each control
+    variate."""
 
     def __init__(
         self, problem: Problem, logarithms: Sequence[Logarithm], controls: ControlVariates

@@ -23,7 +23,7 @@ def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
 
 def least_cost(variances: np.ndarray) -> float:
-    """Variance · time at the best counts, for levels that cost one hop each."""
+    """The product of variance and hops at the best counts, for levels that cost one hop each."""
     if not len(variances):
         return 0.0
     return float(np.sqrt(isotonic_regression(variances, increasing=False).x).sum() ** 2)

@@ -27,9 +27,10 @@ class Prior(NamedTuple):
 
 
 class Expansion(ABC):
-    """Level n is series[n] times moment n, for n = 0 to `length`. Level `length + 1` is the rest.
+    """The outputs as sums of levels. Level n is series[n] times moment n, for n = 0 to `length`.
 
-    Level 0 is exact. Level n reaches as far on the lattice as Aⁿ, so it can be made exact too.
+    Level `length + 1` is the rest, which takes a full solve. Level 0 is exact. Level n reaches as
+    far on the lattice as Aⁿ, so the first levels can be made exact too.
     """
 
     prior = Prior(least=0.0, samples=0)

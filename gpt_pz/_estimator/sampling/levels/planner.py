@@ -21,13 +21,18 @@ _TRACE_PER_NOISE = 50
 
 
 class LevelPlanner(Planner):
+    """The planner that gives each level its noises, and chooses how many levels are made exact."""
+
     def __init__(self, expansion: Expansion, goal: Goal, batch: int) -> None:
         """`batch` is how many vectors one field holds."""
         self._expansion, self._outputs, self._goal = expansion, expansion.problem.outputs, goal
         self._smallest_group = min(allocation.NARROWEST, batch)
 
     def _requests(self, counts: np.ndarray, smallest: float | None = None) -> list[Request]:
-        """Groups, deepest first, that give at least `counts` noises to the last levels."""
+        """Requests, deepest first, that give counts[i] noises to the i-th of the last levels.
+
+        A group has at least `smallest` noises, as long as the first level's count allows that.
+        """
         requests, placed, length = [], 0.0, self._expansion.length
         first = length + 2 - len(counts)
         for level in range(length + 1, first - 1, -1):
@@ -54,7 +59,10 @@ class LevelPlanner(Planner):
     def _counts(
         self, variances: np.ndarray, least: np.ndarray, exact: int, fraction: float
     ) -> np.ndarray:
-        """The counts on the levels beyond `exact` that do this fraction of the goal's work."""
+        """The counts on the levels beyond `exact` that do this fraction of the goal's work.
+
+        No level gets fewer than `least`.
+        """
         left = max(0, (self._goal.noises or 0) - least[1])
         variances, least = variances[exact + 1 :], least[exact + 1 :]
         shape = allocation.proportions(variances, self._expansion.costs(exact))
@@ -74,7 +82,7 @@ class LevelPlanner(Planner):
         have, variances = self._variances(data)
 
         def time(exact: int) -> float:
-            """Until the goal, with so many exact levels."""
+            """The time until the goal in hops, with so many exact levels."""
             counts = self._counts(variances, have, exact, 1.0)
             return expansion.costs(exact) @ counts + expansion.trace_costs[exact]
 
@@ -82,7 +90,8 @@ class LevelPlanner(Planner):
         return range(1, min(allowed, key=time) + 1)
 
     def _matched_variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        """`_variances`, scaled to the error that is seen, since levels are slightly correlated."""
+        """Each level's count and variance, scaled to the error that is seen, since levels are
+        correlated."""
         (have, variances), levels = self._variances(data), slice(len(data.powers) + 1, None)
         statistics = LevelStatistics(self._expansion)
         if (error := standard_error(statistics.worst_deviations(data, self._outputs))) > 0:
@@ -90,7 +99,7 @@ class LevelPlanner(Planner):
         return have, variances
 
     def _plan(self, variances: np.ndarray, counts: np.ndarray, have: np.ndarray | float) -> Plan:
-        """What raises the last levels from `have` to `counts`."""
+        """The plan that raises the counts of the last levels from `have` to `counts`."""
         error = np.sqrt(np.sum(variances[-len(counts) :] / counts))
         return Plan(self._requests(np.ceil(counts - have - 1e-6)), error)
 

@@ -8,10 +8,13 @@ from ...._backends.protocol import Fields, Precision
 from ..scheme import Accuracy, Measurements, Request, Sampler
 
 _BATCH_HOPS = 128
-"""About how much work lies between two global sums, and two chances to stop."""
+"""About this many hops lie between two global sums, and two chances to stop. Fewer would make ranks
+wait for each other, and more would delay the answer to a signal."""
 
 
 class LevelSampler(Sampler):
+    """A sampler that takes each noise to some depth, and a few noises to the end of their solve."""
+
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
 
@@ -35,4 +38,4 @@ class LevelSampler(Sampler):
 
     @abstractmethod
     def _solved(self, family: int, indices: range, depth: int, accuracy: Accuracy) -> Measurements:
-        """All the moments, and the full solves."""
+        """The moments of all levels and the full solves, for the noises with these numbers."""

@@ -26,7 +26,7 @@ class Tally:
 
     @property
     def means(self) -> np.ndarray:
-        """[output, level]"""
+        """The mean of each level, as [output, level]."""
         return self._sums / self.counts
 
     def squares(self) -> np.ndarray:
@@ -43,7 +43,8 @@ class Tally:
         return forecast * max(typical, self._expansion.prior.least)
 
     def weighted_sums(self, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """[noise, output]: the sum of weight · (sample - centre) over the levels of each noise."""
+        """The sum of weight · (sample - centre) over the levels that a noise reaches, as [noise,
+        output]."""
         return np.concatenate(
             [
                 (samples - centres[:, : samples.shape[2]]) @ weights[: samples.shape[2]]
@@ -52,13 +53,15 @@ class Tally:
         )
 
     def beyond(self, exact: int) -> Estimate:
-        """The sum of the levels beyond `exact`."""
+        """The estimate of the sum of all levels beyond the first `exact`."""
         counts, means = self.counts, self.means
         weights = (np.arange(len(counts)) > exact) * (1 / np.sqrt(counts * (counts - 1)))
         return Estimate(means[:, exact + 1 :].sum(axis=1), self.weighted_sums(means, weights))
 
 
 class LevelStatistics(Statistics):
+    """The estimate as the sum of the exact levels and the means of the others."""
+
     def __init__(self, expansion: Expansion) -> None:
         self._expansion, self.real = expansion, expansion.real
 
@@ -76,7 +79,7 @@ class LevelStatistics(Statistics):
         return stages
 
     def _counts(self, requests: Sequence[Request] | Sequence[Group]) -> np.ndarray:
-        """How many noises they give to each level."""
+        """The number of noises that some requests or groups give to each level."""
         counts = np.zeros(self._expansion.length + 2)
         for request in requests:
             counts[: request.depth + request.solved + 1] += request.noises

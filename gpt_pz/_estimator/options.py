@@ -189,7 +189,8 @@ class Options:
 
     @property
     def sample_seed(self) -> str:
-        """The seed of the samples and their counts. That of an ensemble names its stream already."""
+        """The seed of the samples and their counts. An ensemble's seeds name their stream
+        already."""
         return str(self.seed) if self.stream in str(self.seed) else f"{self.seed}/{self.stream}"
 
     def sample_noise(self) -> Noise:

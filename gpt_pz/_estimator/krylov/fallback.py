@@ -20,6 +20,8 @@ DEFAULT_MAXITER = 10_000
 """The iterations of one solve unless the user sets them. Wilson quarks at the physical point need
 about a third of these."""
 _QUICK_BUDGET, _QUICK_PATIENCE = 1000, 96
+"""M³R and Arnoldi get at most the first number of steps, and are given up after the second if they
+are not gaining. Where they work at all they gain steadily, and IDR is there for the rest."""
 _PATIENCE = 1536
 """Unless the user sets maxiter, the last solver is given up after this many steps if it is not
 gaining. IDR can stall for hundreds of steps and still converge, and a larger value only delays a

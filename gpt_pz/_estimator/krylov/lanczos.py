@@ -13,7 +13,7 @@ from ..._errors import ConvergenceError, SpectrumError
 from .sequence import divide, require_finite
 
 SINGULAR = 1e-14
-"""An eigenvalue of X below this fraction of the largest is lost in the Lanczos matrix's rounding."""
+"""An eigenvalue of X below this fraction of the largest is lost in the rounding of the nodes."""
 
 
 class Lanczos(ABC):

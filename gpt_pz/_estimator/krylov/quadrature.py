@@ -24,7 +24,8 @@ class GaussRules:
     """The Gauss rule of each function for each vector, kept up with a Lanczos sequence."""
 
     def __init__(self, sequence: Lanczos, fractions: Fractions, more: Sequence[float] = ()) -> None:
-        """It also follows the systems (z - H) ξ = v for `more` points z, after the fractions'."""
+        """Besides the poles of the fractions, the systems (z - H) ξ = v are followed for `more`
+        points z."""
         self._sequence, self._weights, self._taken = sequence, -fractions.weights, 0
         self._shifts = -np.concatenate([fractions.points, more])[:, None]
         self._squares = np.ones_like(self._shifts) * sequence.norm**2  # of the residuals

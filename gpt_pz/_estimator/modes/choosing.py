@@ -8,23 +8,26 @@ from ..krylov.sketch import Sketch
 from ..sampling.levels.allocation import least_cost
 
 LONGER = 1.25
-"""@LONGER"""
+"""To find modes, a sequence is made this many times as long as a solve, which about doubles their
+number. Without that, runs take a quarter more hops. More pays only where many modes do."""
 CHEAP_LEVELS = 2
-"""@CHEAP"""
+"""The first levels are left out of the cost, since they are exact or cost next to nothing. With one
+fewer or two more, the wrong modes are chosen and runs take 30% to 70% more hops."""
 
 
 class Price(NamedTuple):
     """What deflation costs, in hops."""
 
-    fixed: float
-    """The price of making any modes at all."""
     each: float
-    """The price of making one more."""
+    """The price of making one more mode."""
+    fixed: float = 0.0
+    """The price of making any at all."""
     drag: float = 0.0
     """The fraction by which each mode slows the sampling down."""
 
     def work(self, count: int, sampling: float) -> float:
-        """The hops of a run with `count` modes, whose samples take `sampling` hops by themselves."""
+        """The hops of a run with `count` modes, whose samples by themselves take `sampling`
+        hops."""
         return self.fixed * bool(count) + self.each * count + (1 + self.drag * count) * sampling
 
 
@@ -58,10 +61,10 @@ def paying(
     scale: float,
     fewest: int = 0,
 ) -> np.ndarray:
-    """The first of the candidates, at least `fewest`, with which the levels of f(A) take least work.
+    """The first candidates, at least `fewest`, that leave the least work for the levels of f(A).
 
-    `function` is f at each Ritz value, and the samples take `scale` times `level_cost` in hops.
-    The counts that are tried double, and none parts a pair of complex conjugates.
+    `function` is f at each Ritz value, and the samples take `scale` times `level_cost` in hops. The
+    counts that are tried double, and none parts a pair of complex conjugates.
     """
     values, paired = sketch.ritz.values[candidates], np.isrealobj(sketch.recurrence)
     whole = [n for n in range(len(values) + 1) if not paired or abs(values[:n].imag.sum()) < 1e-12]

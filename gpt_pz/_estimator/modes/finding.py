@@ -4,29 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.protocol import Precision
 from ..krylov.lanczos import Lanczos
 from ..krylov.sketch import Sketch
 
-_LARGEST_RESIDUAL, _RESIDUAL_BY_DISTANCE = 3e-3, 0.1
-"""@USABLE"""
-_LARGEST_ROUNDING = 1e-4
+_LARGEST_RESIDUAL = 3e-3
+"""A Ritz pair is deflated only if its residual is below this. Half of it finds too few modes, and
+costs a tenth more hops. Twice it saves as many, but leaves each mode more of its variance."""
 LOW = 0.5
-"""@LOW"""
+"""A mode counts as low if its eigenvalue of 1 - x A is within this distance of 0. The others are
+part of the bulk, which the levels deal with. Half or twice this changes the hops by under 10%."""
 _CONVERGED = 0.2
 """@CONV"""
 _COPY = 1e-4
-"""Rounding repeats a converged node of a Lanczos sequence to within this relative distance, and adds
-spurious nodes with less than this weight. A true one has so little once in 10 000 times."""
+"""Rounding repeats a converged node of a Lanczos sequence to within this relative distance, and
+adds spurious nodes with less than this weight. A true one has so little once in 10 000 times."""
 
 
-def low_ritz_pairs(sketch: Sketch, xs: np.ndarray, precision: Precision) -> np.ndarray:
+def low_ritz_pairs(sketch: Sketch, xs: np.ndarray) -> np.ndarray:
     """The indices of a sketch's converged Ritz pairs near any 1 / x, the nearest first."""
-    values, vectors, residuals, _ = sketch.ritz
-    distances = abs(1 - np.outer(xs, values)).min(axis=0)
-    limits = np.minimum(_LARGEST_RESIDUAL, _RESIDUAL_BY_DISTANCE * distances)
-    rounding = precision.roundoff * np.linalg.norm(sketch.in_recurrence(vectors), axis=0)
-    good = (residuals * xs.max() < limits) & (rounding < _LARGEST_ROUNDING) & (distances < LOW)
+    distances = abs(1 - np.outer(xs, sketch.ritz.values)).min(axis=0)
+    good = (sketch.ritz.residuals * xs.max() < _LARGEST_RESIDUAL) & (distances < LOW)
     return np.flatnonzero(good)[np.argsort(distances[good], kind="stable")]
 
 

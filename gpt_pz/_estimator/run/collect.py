@@ -1,4 +1,4 @@
-"""From the samples of a run to its results."""
+"""Turning the samples of a run into its results."""
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from ..sampling.scheme import Data
 from .state import State
 
 _SURE_SIGN = np.pi / 10
-"""With at most this error in its phase, a real determinant has its sign by five errors."""
+"""A real determinant's sign is given once its phase has an error below this, which is five errors
+from the other sign."""
 
 
 def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Result]:

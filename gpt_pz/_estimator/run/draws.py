@@ -21,15 +21,19 @@ from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
 
 _FIRST_PART, _LAST_PART = 0.25, 0.35
-"""The first round is planned by the fewest samples, and nothing can make up for the last. So each
-may risk only this fraction of the goal's variance."""
+"""The first drawn round is planned by the fewest samples, and nothing can make up for the last. So
+each may risk only this fraction of the goal's variance. Larger ones miss the goal more often, and a
+last part near 0 costs 5% more hops."""
 _LARGEST_FRACTION, _GROWTH = 0.6, 3.0
-"""A round between them does at most this fraction of what is left, and no round takes more than
-this many times the hops of all before it."""
+"""A round between those does at most this fraction of what is left, and no round takes more than
+this many times the hops of all before it. Without either limit, a variance that was overestimated
+early costs 3% to 5% more hops."""
 _RESERVE = 0.75
-"""All but the last aim at this fraction of their share of the variance."""
+"""All rounds but the last aim at this fraction of their share of the variance. That costs 3% of the
+hops, and leaves room to meet the goal if the variance was underestimated."""
 _LEAST_WORK = 0.5
-"""However loose the goal, the rounds take at least this fraction of the first round's hops."""
+"""However loose the goal, the drawn rounds take at least this fraction of the first round's hops.
+That costs 6%, and without it a weight could rest on one or two noises."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported."""
 

@@ -7,6 +7,7 @@ from ..sampling.scheme import Data, Planner
 from .state import Draw, State
 
 VERSION = 3
+"""The version of the checkpoints that are written."""
 
 
 def _route_and_pilot(pilot: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -10,8 +10,12 @@ from ..sampling.scheme import Data, Request, Scheme
 from .state import Draw, State
 
 _FEWEST_DEGREES, _ENOUGH_NOISES = 16, 300
+"""A run that has met its goal goes on while its variance rests on fewer terms than the first, since
+a few skewed samples make an error too small. It gives that up at the second number of noises. No
+benchmark comes to this, but a matrix in which one mode has all the variance does."""
 _FIRST_GROWTH = 16
-"""While the variance is poorly known, one round multiplies the work by at most this."""
+"""While the variance is poorly known, one round multiplies the work by at most this, so that a
+distant goal is not overshot on the word of a few samples."""
 MOST_NOISES_AT_ONCE = 1 << 17
 """No round has more noises than this, since the state holds room for all that are scheduled."""
 
@@ -53,7 +57,12 @@ class UntilGoal(Rounds):
     fixed_goal = False
 
     def _fraction(self, data: Data) -> float:
-        """What fraction of the goal's work the next round should reach; 0 if the goal is met."""
+        """The fraction of the goal's work that the next round should reach, or 0 if the goal is
+        met.
+
+        While the variance is poorly known, a round stops short of the goal and the next looks
+        again. Without that, runs overshoot by 7% of their hops on average, and by up to 44%.
+        """
         if self._goal.noises:
             return float(data.noises < self._goal.noises)
         worst = self._statistics.worst_deviations(data, self._outputs)

@@ -1,4 +1,4 @@
-"""From a question to its results or weights, by the first route that does not give way."""
+"""Answering a question, by the first route that accepts it and does not give way."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -12,10 +12,18 @@ from ...krylov.shifts import Shifts
 from ...pade import PadeLog
 
 _AGREEMENT = 1e-5
-"""Orders K and 2K must agree to this. Order 2K is then used, with about the square as its error."""
+"""Orders K and 2K must agree to this, which happens only if the ray is clear. Order 2K is then
+used, with about the square as its error. It costs no hops, so it is far below any goal."""
 _RESIDUAL = 0.1
+"""Two approximants count as agreeing only if each shifted system has a residual norm below this. A
+pole next to an eigenvalue does not converge, and two such can agree by chance."""
 _RAYS = 24
-_PLAIN_ORDER, _LARGEST_ORDER = 64, 512
+"""This many directions are tried for the branch cut, so a gap of 15° in the spectrum is found."""
+PLAIN_ORDER = 64
+"""The usual cut is well clear if this order suffices. A higher one means an eigenvalue near zero or
+near the cut, and then another ray or deflation is worth a look."""
+_LARGEST_ORDER = 512
+"""A ray on which this order does not suffice is taken to be blocked."""
 
 
 def _disagreement(krylov: Krylov, xs: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
@@ -49,7 +57,7 @@ def along(
 
 def anywhere(krylov: Krylov, xs: np.ndarray) -> PadeLog | None:
     """An approximant with the usual cut if that is well clear, or else with the clearest ray."""
-    if usual := along(krylov, xs, 1, _PLAIN_ORDER):
+    if usual := along(krylov, xs, 1, PLAIN_ORDER):
         return usual
     directions = np.exp(2j * np.pi * np.arange(1, _RAYS) / _RAYS)
     clearest = directions[_disagreement(krylov, xs, 32, directions / 2).argmin()]

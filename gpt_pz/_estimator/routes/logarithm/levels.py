@@ -20,9 +20,6 @@ from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Reques
 from ...traces import exact_traces
 from .sample import PadeZ2
 
-_IDR_STEP = 3
-"""@IDR"""
-
 
 def _undeflated(family: Family) -> Family:
     """The family as it was before any modes were projected out."""
@@ -67,7 +64,7 @@ class LogExpansion(Expansion):
         model = self.problem.families[0].hopping.costs
         costs = np.full(self.length + 1 - exact, 1 + model.dot)
         costs[max(0, self.bases[0].by_powers - exact) :] += model.step
-        costs[-1] = 2 * model.dot * self.length + 5 + _IDR_STEP * self._solve
+        costs[-1] = 2 * model.dot * self.length + self._solve
         costs[0] += model.noise + exact * (1 + model.dot)
         return costs * len(self.bases)
 

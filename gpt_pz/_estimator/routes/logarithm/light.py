@@ -32,9 +32,12 @@ Stage = Sequence[Recipe | None]
 """One stage of deflation: the recipe of the modes that each family adds, if any."""
 
 _RESIDUAL, _USELESS = 1e-4, 0.03
-"""A sketch aims at the first relative residual, and gives no levels if it misses the second."""
+"""A sketch aims at the first relative residual, like any solve, and half or twice that moves the
+hops by 2%. If it misses the second, its levels would leave most of the variance to the full solves,
+and the fit is taken instead."""
 _CONSTANT_ERROR = 1e-2
-"""The error that the small determinant may have, over that of the goal or else over 0.01."""
+"""The small determinant of the modes is computed to this fraction of the goal's error, since `bias`
+does not count it. Half the fraction costs 1% more hops."""
 
 
 def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:
@@ -132,14 +135,14 @@ class _Look:
             lambda: size * level_cost(sketch, function, low[:0])
         )
         # Each mode takes a solve for each determinant, and is projected out after every hop.
-        price = Price(3 * sketch.length, len(xs) * sketch.length, 1.5 * family.hopping.costs.dot)
+        price = Price(each=len(xs) * sketch.length, drag=family.hopping.costs.dot)
         return paying(sketch, function, low, price, size / variance, fewest)
 
     def _recipe(self, index: int, sketch: Sketch, outputs: np.ndarray | None) -> Recipe | None:
         """The recipe for one family's share of `recipes`, or None if it has no modes to add."""
         family = self._families[index]
         precision = family.offered(self._precision)
-        low = low_ritz_pairs(sketch, family.xs, precision)
+        low = low_ritz_pairs(sketch, family.xs)
         crossed = (1 - family.xs.max() * sketch.ritz.values[low]).real < 0
         low = np.append(low[crossed], low[~crossed])[: self._options.max_modes]
         chosen = low[: crossed.sum()]

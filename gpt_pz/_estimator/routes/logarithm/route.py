@@ -19,16 +19,17 @@ from ..determinants import EachDeterminant
 from ..exact.detour import Detour
 from ..route import GiveWay, SampledRoute, Setup
 from . import light
+from .branch_cut import PLAIN_ORDER
 from .levels import LogExpansion, LogSampler, RecurrenceExpansion, SketchExpansion
 from .pilot import PadePilot, explore
 from .sample import PadeZ2
 
-_HEAVY_STEPS, _HEAVY_ORDER = 256, 64
+_HEAVY_STEPS = 256
 """@HEAVY"""
 
 
 class PadeLogarithms(EachDeterminant):
-    """Each determinant by a Padé approximant. A general matrix may turn out quicker to factorise."""
+    """Each determinant by a Padé approximant, unless a general matrix is quicker to factorise."""
 
     name, pilot_type = "logarithm", PadePilot
     sample_type = PadeZ2
@@ -86,7 +87,7 @@ class PadeLogarithms(EachDeterminant):
             except (ConvergenceError, SpectrumError):
                 return None
             pade = pilot.approximant
-            usual_cut = isinstance(pade.z0, float) and pade.order <= _HEAVY_ORDER
+            usual_cut = isinstance(pade.z0, float) and pade.order <= PLAIN_ORDER
             if not (pilot.stable and (options.z0 or usual_cut)):
                 return None
             pilots.append(pilot)

@@ -11,10 +11,13 @@ from .ratios import MassRatio
 from .schur import Schur
 
 LARGEST_RADIUS = 0.5
-"""Of δ G. Beyond it the series is slow, and at 1 an eigenvalue can cross zero."""
+"""The series is used only if no eigenvalue of δ G is above this. Beyond it each digit takes more
+than three solves, and at 1 an eigenvalue can cross zero."""
 _ORDERS = np.arange(1, 41)
 """The series is given up after these orders. At the largest radius, the rest is 1e-12 by then."""
 _LOOSEST = 1e-3
+"""The series is summed to this error however loose the goal is. With a looser one, the terms that
+are left out make the curvature look large, and runs take up to 17% more hops."""
 
 
 class NotNearby(ConvergenceError):

@@ -23,7 +23,7 @@ from .sample import MassSample
 _TRACE_FACTOR = 2
 """Probing with Y† on each vector takes about this many times as long as for a power of A."""
 _START = 2.0
-"""The hops that a noise pays for Y† η, with its divisions by the diagonal."""
+"""A noise pays this many hops for Y† η: one and a half, and four divisions by the diagonal."""
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:

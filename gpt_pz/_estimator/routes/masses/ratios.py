@@ -10,9 +10,11 @@ from ...._backends.protocol import Determinant, Mass, MassiveOperator
 from ...problem import Problem
 
 _WIDEST = 0.5
-"""Masses further apart than this are never nearby."""
+"""Masses this far apart are never tried as nearby, since a light quark's series diverges long
+before and its pilot would be wasted."""
 _APART = 2
-"""Groups have sequences of their own if the gap between them is this many times their width."""
+"""Two groups have sequences of their own if the gap between them is this many times their width.
+One sequence at the middle would need many more terms of the series."""
 
 
 @dataclass(frozen=True)

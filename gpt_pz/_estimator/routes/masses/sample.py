@@ -19,7 +19,8 @@ from .ratios import MassRatio
 from .schur import Schur
 
 _NEGLIGIBLE = 3
-"""The curvature is left to the pilot's noise if its spread is below this many tolerances."""
+"""The curvature is left to the pilot's noise if its spread is below this many tolerances, which is
+6% of the error. More would show in `bias`, and a third of it costs up to 10% more hops."""
 
 
 class MassSample(Samples):

@@ -15,6 +15,7 @@ from ...modes.splitting import Splitting
 from ...traces import exact_traces, probing
 
 EVEN, ODD = 0, 1
+"""The two parities, as `Blocks` numbers them."""
 
 
 class Schur:
@@ -38,7 +39,7 @@ class Schur:
         return other
 
     def in_precision(self, precision: Precision) -> "Schur":
-        """The same operator and modes in this precision, if the backend has it."""
+        """This operator with its modes in another precision, if the backend has that one."""
         if self._family.offered(precision) is self.fields.precision:
             return self
         plain, modes = Schur(self._family, precision), self.splitting

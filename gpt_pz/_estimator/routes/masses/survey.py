@@ -25,17 +25,17 @@ from .ratios import MassRatio
 from .sample import MassSample
 from .schur import Schur
 
-_AFTER_POLYNOMIAL = 0.1
-"""What a solve takes after the polynomial's guess, as a fraction of that."""
 _RESOLVED = 1e-3
-"""A Ritz value with a residual below this is an eigenvalue, however close to 1 it is."""
+"""A Ritz value with a residual below this counts as an eigenvalue, however close to 1 it is.
+Otherwise a mode that crosses zero is noticed only by the series, at twice the hops."""
 _LOW_MODE = 2.5
 """A low mode has about this many times the variance that its eigenvalue alone would give, since
 A is not normal. A real one has twice that, since none of it goes into the imaginary part."""
 _MARGIN = 2
-"""The pilot's residual is this much below a solve's, so that other noises need few more steps."""
+"""The pilot's residual is this many times below a solve's, so that its polynomial nearly solves for
+other noises too. Without the margin, runs take 8% more hops."""
 _DEFLATION_SOLVES = 3.5
-"""What finding the modes takes, in solves: a longer sequence for A, one for A†, and two replays."""
+"""Finding modes takes about this many solves: a longer sequence for A, one for A†, two replays."""
 
 
 class _Modes(NamedTuple):
@@ -137,7 +137,7 @@ class _Survey:
         if self._converged:
             forecast = self._forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
-            hops = self._inverse.hops(_AFTER_POLYNOMIAL * self.sketch.length)
+            hops = self._inverse.hops(0.0)  # the polynomial leaves our solver next to nothing
             return MassPilot(self.sketch, self._series, forecast, self._inverse.takes_guess, hops)
         before = self._family.hops
         solution = self._inverse(self.schur, self._source).vectors
@@ -153,15 +153,15 @@ class _Survey:
         precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
         length, cost = self.sketch.length, slope**2 * least_cost(self._forecast()[CHEAP_LEVELS:])
         variance = options.goal.variance_for(lambda: cost)
-        # Each mode adds two vector operations to a noise, and to a step of the replays.
-        price = Price(_DEFLATION_SOLVES * length, length / 20, 1 / 50)
+        # Each mode adds a vector operation to a step of the replays, about a twentieth of a hop.
+        price = Price(each=length / 20, fixed=_DEFLATION_SOLVES * length)
         if self._converged and cost / variance < price.fixed:
             return None
         sketch = self.sketcher.sketch(int(LONGER * length))
 
         def choose() -> tuple[np.ndarray, Recipe]:
             boost = divide(np.sqrt(self._usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
-            low = low_ritz_pairs(sketch, np.ones(1), precision)[: self._inverse.most_modes]
+            low = low_ritz_pairs(sketch, np.ones(1))[: self._inverse.most_modes]
             scale = slope**2 * self._spread / variance
             chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
             return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)

@@ -25,7 +25,8 @@ from .survey import SpectralPilot
 _OF_SPREAD = 1 / 60
 """@SPREAD"""
 _SURPRISE = 3
-"""@SURPRISE"""
+"""A first round with this many times the forecast variance is filled up, since the pilot has then
+seen only one of two nearly degenerate modes. Twelve samples rarely show so much by chance."""
 
 
 class SpectralExpansion(Expansion):

@@ -24,8 +24,12 @@ _NODES = 160
 _FEWEST_NOISES = 12
 """@FEWEST"""
 _LEAST_AIM = 1 / 1000
-"""@AIM"""
-_LONGER = 1.15
+"""However loose the goal, modes are chosen for this fraction of one noise's variance without them.
+They are cheap beside the fewest noises: without this, 8³x12 takes five times the hops."""
+_LONGER, _LONGEST = 1.15, 4
+"""The sequence grows by the first factor while more modes would pay, and at most to the second
+times a solve. Steps of 1.5 overshoot by 9% of the hops. It also stays below a twelfth of the
+samples' hops, or rounding fills it with copies of the same modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +87,11 @@ class Survey:
         variances = [self._variances(spectrum, count) for count in range(usable + 1)]
         goal, hops = self._options.goal, 2.0 * solved
         aim = min(goal.variance, _LEAST_AIM * variances[0].max())
-        # The modes take a second pass, and each an addition in every step and a short quadrature.
-        price = Price(fixed=2 * length, each=self._dot * length / 2 + hops / 10)
+        # The modes take a second pass, and each an addition in every step of that.
+        price = Price(fixed=2 * length, each=self._dot * length / 2)
 
         def noises(count: int, variance: float) -> float:
-            return goal.noises or max(_FEWEST_NOISES, 8 + 1.3 * variances[count].max() / variance)
+            return goal.noises or max(_FEWEST_NOISES, variances[count].max() / variance)
 
         def work(count: int) -> float:
             """The hops until the aim. Without an error to reach, all hops times the variance."""
@@ -100,7 +104,7 @@ class Survey:
         )
         wanting = count == usable < most and (goal.noises or noises(count, aim) > _FEWEST_NOISES)
         later = noises(count, goal.variance) * hops
-        return pilot, bool(wanting) and length < min(later / 12, 4 * solved)
+        return pilot, bool(wanting) and length < min(later / _FEWEST_NOISES, _LONGEST * solved)
 
     def pilot(self) -> SpectralPilot:
         """Solve X ξ = η, and carry the sequence on for as long as more modes are likely to pay."""

@@ -10,7 +10,7 @@ from scipy.optimize import isotonic_regression
 FEWEST = 4
 """Noises on the deepest level."""
 NARROWEST = 8
-"""@NARROW"""
+"""NumPy applies a matrix to this many vectors in little more time than to one."""
 
 
 def proportions(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:

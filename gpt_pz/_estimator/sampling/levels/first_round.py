@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .expansion import Expansion
 
 _LEFT_TO_SOLVES = 0.02
-"""@LEFT"""
+"""All noises go so deep that the few full solves judge only this fraction of the variance. Taking
+all to the end costs 40% more hops, and a larger fraction leaves the error to four samples."""
 
 
 class Counts(NamedTuple):

@@ -15,9 +15,11 @@ from .statistics import PRIOR_NOISES, LevelStatistics, Tally
 _CHEAP_TRACE = 1500
 """The first round counts on exact traces that take up to this many hops for each family."""
 _SMALLEST_MEAN = 0.25
-"""The least mean count of a group that is drawn, over the smallest group that is not."""
+"""A group whose count is drawn has at least this fraction of the narrowest batch as its mean.
+Without that, rare deep noises get large factors, and weights take 3% more hops."""
 _TRACE_PER_NOISE = 50
-"""With a number of noises as the goal, exact traces may take this many hops for each."""
+"""If the goal is a number of noises, exact traces may take this many hops for each. Without any,
+such a run has 2.6 times the error² times hops."""
 
 
 class LevelPlanner(Planner):

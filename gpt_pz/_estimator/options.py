@@ -26,7 +26,8 @@ DEFAULT_MAX_MODES = 32
 FEWEST_NOISES = 10
 """An error bar from fewer noises would itself be uncertain by more than a quarter."""
 _HOPS_PER_NOISE = 12
-"""About the mean depth of a noise, with levels."""
+"""With levels, a noise takes about this many hops on average. It turns a number of noises into a
+variance, for which modes are chosen, and a factor of two in it changes no choice."""
 LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 """Larger Padé orders and powers are taken for mistakes, and refused before they take hours."""
 _MATRIX = "matrix"

@@ -17,8 +17,8 @@ from .sequence import WINDOW, Krylov
 from .shifts import Solve, Stalled
 
 DEFAULT_MAXITER = 10_000
-"""The iterations of one solve unless the user sets them. Wilson quarks at the physical point need
-about a third of these."""
+"""The iterations of one solve unless the user sets them: several times what the lightest benchmark
+takes."""
 _QUICK_BUDGET, _QUICK_PATIENCE = 1000, 96
 """M³R and Arnoldi get at most the first number of steps, and are given up after the second if they
 are not gaining. Where they work at all they gain steadily, and IDR is there for the rest."""

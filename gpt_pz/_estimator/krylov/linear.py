@@ -13,7 +13,9 @@ Solver = Callable[[Field, np.ndarray], Field]
 """A solver takes sources and the norms of the residuals that are wanted, and may miss those."""
 
 _RESIDUAL, _LONGEST_RESIDUAL = 3e-4, 0.1
-"""Noise has a part of order 1 along each eigenvector, so a residual this short hides none."""
+"""A full solve ends at the first relative residual, or at a residual of the second norm if that is
+smaller. The latter hides a mode with a chance of 1%. With twice the first, so many solves must be
+tightened again that runs take 10% more hops."""
 _INVERTER_CALLS = 3
 """The user's solver is applied at most this often to one source. Three calls take a solver that
 gains two digits to any goal, and more would only hide a broken one."""

@@ -24,6 +24,9 @@ from .sequence import WINDOW, Krylov, require_finite
 LONGEST = 1000
 """A sketch has at most this many steps, since its dense algebra takes the cube of that number."""
 _FEWEST_SITES, _MOST_SITES, _SPARSEST = 512, 4096, 1 / 128
+"""A sketch reads the third of these as its fraction of the sites, but no fewer than the first and
+no more than the second. Each site gives 24 numbers, so 512 of them give an inner product to 1%.
+More gain nothing on 8³x12, and the limit bounds the memory of a long sequence."""
 _ROUNDING = 1e-6
 """Each vector is taken to have an independent error of this relative size, which is about that of
 single precision after many steps. It keeps the Gram matrix positive."""

@@ -14,7 +14,8 @@ LOW = 0.5
 """A mode counts as low if its eigenvalue of 1 - x A is within this distance of 0. The others are
 part of the bulk, which the levels deal with. Half or twice this changes the hops by under 10%."""
 _CONVERGED = 0.2
-"""@CONV"""
+"""A mode of a Lanczos sequence is deflated if its residual is below this fraction of its
+eigenvalue, so that most of its variance goes with it. Half or twice that moves the hops by 2%."""
 _COPY = 1e-4
 """Rounding repeats a converged node of a Lanczos sequence to within this relative distance, and
 adds spurious nodes with less than this weight. A true one has so little once in 10 000 times."""

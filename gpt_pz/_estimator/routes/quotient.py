@@ -37,11 +37,14 @@ from .logarithm.sample import PadeZ2
 from .route import GiveWay, Setup
 
 _TOLERANCE = 1e-4
-"""@QTOL"""
+"""The Padé solve of a quotient leaves at most this error in a sample. Its statistical error is
+often far below the goal, and solving its noises again to match that would be dear."""
 _OF_ERROR = 1 / 20
-"""How far the residuals of the solves may move the result, beside the error of the goal."""
+"""The residuals of the user's solves may move the result by this fraction of the goal's error, so
+that with the other parts the bias stays under a fifth of it."""
 _STEPS = 6
-"""The dimension of the Krylov space."""
+"""The Krylov space that is subtracted has this dimension, and takes a solve for each. Twice as many
+cost a short run 16% more, and a light quark has more large modes than half as many hold."""
 
 
 class _Quotient(Matrix):

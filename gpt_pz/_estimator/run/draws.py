@@ -22,8 +22,8 @@ from .state import Draw, State
 
 _FIRST_PART, _LAST_PART = 0.25, 0.35
 """The first drawn round is planned by the fewest samples, and nothing can make up for the last. So
-each may risk only this fraction of the goal's variance. Larger ones miss the goal more often, and a
-last part near 0 costs 5% more hops."""
+each may risk only this fraction of the goal's variance, or runs would miss the goal more often.
+Half or twice the first leaves the cost as it is, and a last part near 0 costs 5% more."""
 _LARGEST_FRACTION, _GROWTH = 0.6, 3.0
 """A round between those does at most this fraction of what is left, and no round takes more than
 this many times the hops of all before it. Without either limit, a variance that was overestimated
@@ -35,7 +35,8 @@ _LEAST_WORK = 0.5
 """However loose the goal, the drawn rounds take at least this fraction of the first round's hops.
 That costs 6%, and without it a weight could rest on one or two noises."""
 _SURPRISE = 2.0
-"""If the last round shows an error this many times that foreseen, the larger one is reported."""
+"""If the last round shows an error this many times that foreseen, the larger one is reported. With
+a factor of 1, chance alone would put many weights above their goal."""
 
 
 class Drawn(NamedTuple):

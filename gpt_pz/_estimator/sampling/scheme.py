@@ -14,7 +14,8 @@ from ..._backends.protocol import Precision
 from ..jackknife import Estimate, standard_error
 
 FIRST_ROUND = 32
-"""@FIRST"""
+"""The noises of a first round. They give a variance to a quarter, which is enough to plan by. Twice
+as many cost short runs 17% more hops. Half as many save 8%, but leave their errors less certain."""
 
 
 class Accuracy(NamedTuple):

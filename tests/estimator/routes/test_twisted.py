@@ -19,10 +19,11 @@ FIELDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind(make_wilson, kind, field):
     (U, options), mu = FIELDS[field], (0.02 if "1" in kind else 0.1) * (1 + ("eo" in kind))
-    weight = pz.pade_z2(error=0.005).twisted_mass_weight(make_wilson(U, 0.14, **options), mu, kind)
     exact = twisted_log(U, 0.14, mu, kind, **options)
-    weighs(weight, exact, 0.005)
-    assert weight.is_real and weight.offset == 0 and -exact > 10 * weight.relative_error
+    goal = min(0.005, -exact / 10)  # so that a weight of 1 could not pass
+    weight = pz.pade_z2(error=goal).twisted_mass_weight(make_wilson(U, 0.14, **options), mu, kind)
+    weighs(weight, exact, goal)
+    assert weight.is_real and weight.offset == 0
 
 
 def test_the_real_files(make_wilson, gauge, exact_weights):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import TWISTED, Exceptional, agrees, links, weighs, wilson
+from dense import PERIODIC, TWISTED, Exceptional, agrees, links, twisted_log, weighs, wilson
 from fields import free_log_det
 
 import gpt_pz as pz
@@ -242,3 +242,39 @@ def test_files_of_format_version_2_still_open(path, name, new, error):
     weight = estimate.weight(Exceptional.operator(new), Exceptional.operator(0.03))
     weighs(weight, Exceptional.log_det(new) - Exceptional.log_det(0.03), error)
     assert 32 < seen[0] < seen[-1] and weight.modes > 0
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_twisted_mass_weight_goes_on_with_its_modes_and_its_noise(path, version):
+    """An unfinished run wrote each. `endings.json` has what its release made of the older."""
+    shutil.copy(STORED / f"version{version}_twisted.npz", path)
+    seen, options = [], {"seed": 1, "error": 3e-4, "max_modes": 2}
+    estimate = pz.pade_z2(checkpoint=path, progress=lambda n, _: seen.append(n), **options)
+    exact = twisted_log(Exceptional.U, Exceptional.kappa(0.03), 0.02, "rwtm2_eo", PERIODIC, csw=1.9)
+    first, again = (
+        estimate.twisted_mass_weight(Exceptional.operator(0.03), 0.02) for _ in range(2)
+    )
+    weighs(first, exact, 3e-4)
+    assert 0 < seen[0] < seen[-1] and first.modes > 0 and again.log == first.log
+    if version == 2:
+        ending = json.loads((STORED / "endings.json").read_text())["version2_twisted"]
+        assert first.log == pytest.approx(ending, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "masses", "flavours", "options"),
+    [
+        ("masses", (0.02, 0.03), 1, {"error": 0.02, "max_modes": 2}),
+        ("sign", (-0.01, 0.03), 1, {"error": 0.1, "max_modes": 2}),
+        ("modulus", (1.0, 1.1), 2, {"noises": 80, "method": "lanczos"}),
+    ],
+)
+def test_files_of_format_version_3_still_open(path, name, masses, flavours, options):
+    """With the twisted one, there is an unfinished run for each kind of pilot."""
+    shutil.copy(STORED / f"version3_{name}.npz", path)
+    seen, (new, old) = [], map(Exceptional.log_det, masses)
+    estimate = pz.pade_z2(seed=1, checkpoint=path, progress=lambda n, _: seen.append(n), **options)
+    weighs(
+        estimate.weight(*map(Exceptional.operator, masses), flavours), flavours * (new - old), 0.1
+    )
+    assert 0 < seen[0] < seen[-1]

@@ -20,8 +20,8 @@ from ...sampling.logarithm import Caution, Pilot
 from . import branch_cut
 
 _RESIDUAL = 1e-4
-"""No shifted solve stops above this relative residual. From 1e-3, the solver's error of a log det
-on 8³x12 would be 0.1, and its estimate by `Solve` could not yet be trusted."""
+"""No shifted solve stops above this relative residual. At ten times that, the solver's error of a
+log det on 8³x12 is already 0.1. Half or twice it moves the hops by 2%."""
 _SINGULAR = 1e7
 """A matrix is singular if η† M⁻¹ η is this many times N. No solve then keeps half of its digits."""
 

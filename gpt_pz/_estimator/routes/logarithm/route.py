@@ -25,7 +25,8 @@ from .pilot import PadePilot, explore
 from .sample import PadeZ2
 
 _HEAVY_STEPS = 256
-"""@HEAVY"""
+"""Quarks count as light, and get a sketch and modes, if Arnoldi needs more steps than this. Those
+steps are then lost: twice as many cost a weight across a change of sign 20% more hops."""
 
 
 class PadeLogarithms(EachDeterminant):

@@ -18,7 +18,9 @@ from .curvature import NotNearby
 from .schur import Schur
 
 _INVERTER_HOPS, _DEPTH_WITH_INVERTER = 150, 64
-"""@INV"""
+"""For planning, a solve by the user's inverter lasts as long as the first number of hops, since no
+choice may follow a clock. It is about a multigrid's time. The levels stop at the second number,
+since a deeper one would cost about half of such a solve."""
 
 
 class Inverse(ABC):

@@ -29,8 +29,9 @@ _RESOLVED = 1e-3
 """A Ritz value with a residual below this counts as an eigenvalue, however close to 1 it is.
 Otherwise a mode that crosses zero is noticed only by the series, at twice the hops."""
 _LOW_MODE = 2.5
-"""A low mode has about this many times the variance that its eigenvalue alone would give, since
-A is not normal. A real one has twice that, since none of it goes into the imaginary part."""
+"""A low mode is forecast to have this many times the variance that its eigenvalue alone would give,
+since A is not normal. A real one has twice that, since none of it goes into the imaginary part. A
+lower forecast saves 15% of the hops, at the risk of too small an error."""
 _MARGIN = 2
 """The pilot's residual is this many times below a solve's, so that its polynomial nearly solves for
 other noises too. Without the margin, runs take 8% more hops."""

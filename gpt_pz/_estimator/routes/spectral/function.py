@@ -9,8 +9,8 @@ from ...._backends.protocol import Determinant
 from ...krylov.fractions import Fractions
 
 DEFAULT_MAXITER = 100_000
-"""A Lanczos sequence takes about 1 / (the lowest singular value of D) steps for each digit. This
-leaves room for ten times the steps of the physical point."""
+"""The steps of a Lanczos sequence unless the user sets them. D† D squares the condition number, so
+this is ten times the limit of a solve."""
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ from .function import DEFAULT_MAXITER, Function
 from .survey import SpectralPilot
 
 _OF_SPREAD = 1 / 60
-"""@SPREAD"""
+"""A sample is computed to this fraction of the samples' spread, however loose the goal is, so that
+the bias stays well below the error of a short run. Half of it costs 2% more hops."""
 _SURPRISE = 3
 """A first round with this many times the forecast variance is filled up, since the pilot has then
 seen only one of two nearly degenerate modes. Twelve samples rarely show so much by chance."""

@@ -18,18 +18,24 @@ from ...options import Options
 from .function import DEFAULT_MAXITER, Function
 
 _RESIDUAL = 0.1
-"""@RES"""
+"""The pilot goes on until X ξ = η has a residual of this norm. It then misses a mode with a chance
+of 1%, and the samples still count that mode. Half or twice this moves the hops by 2%."""
 _NODES = 160
-"""@NODES"""
+"""The forecast looks at this many of the lowest nodes, which hold nearly all the variance of a
+falling function. Half or twice as many move the hops by under 10%."""
 _FEWEST_NOISES = 12
-"""@FEWEST"""
+"""The shortest run has about this many noises, so modes that save no more than those do not pay.
+Half or twice the number costs 6% to 11% more hops."""
+_PLANNING_NOISES, _EXCESS = 8, 1.3
+"""A run takes so many noises that only plan, and then this many times those that its variance asks
+for, since the rounds keep a reserve. Without both, too few modes can cost 40% more hops."""
 _LEAST_AIM = 1 / 1000
 """However loose the goal, modes are chosen for this fraction of one noise's variance without them.
 They are cheap beside the fewest noises: without this, 8³x12 takes five times the hops."""
 _LONGER, _LONGEST = 1.15, 4
-"""The sequence grows by the first factor while more modes would pay, and at most to the second
-times a solve. Steps of 1.5 overshoot by 9% of the hops. It also stays below a twelfth of the
-samples' hops, or rounding fills it with copies of the same modes."""
+"""The sequence grows by the first factor while more modes would pay, and to no more than the second
+times a solve. Without any growth, a run can cost a hundred times more, and steps of 1.5 overshoot
+by 9%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +97,8 @@ class Survey:
         price = Price(fixed=2 * length, each=self._dot * length / 2)
 
         def noises(count: int, variance: float) -> float:
-            return goal.noises or max(_FEWEST_NOISES, variances[count].max() / variance)
+            needed = _PLANNING_NOISES + _EXCESS * variances[count].max() / variance
+            return goal.noises or max(_FEWEST_NOISES, needed)
 
         def work(count: int) -> float:
             """The hops until the aim. Without an error to reach, all hops times the variance."""

@@ -14,7 +14,8 @@ from ..scheme import Data, Group, Request
 from .first_round import Counts
 
 HIGHEST_TRACE = 5
-"""No level beyond this one is made exact."""
+"""No level beyond this one is made exact. On the even sites that is Tr D¹⁰, and longer loops take
+more time than any goal repays."""
 
 
 class Prior(NamedTuple):

@@ -13,7 +13,8 @@ from .expansion import Expansion
 from .statistics import PRIOR_NOISES, LevelStatistics, Tally
 
 _CHEAP_TRACE = 1500
-"""The first round counts on exact traces that take up to this many hops for each family."""
+"""The first round counts on exact traces that take up to this many hops for each family, since
+nearly every goal repays those. Half or twice as many leave the mean cost as it is."""
 _SMALLEST_MEAN = 0.25
 """A group whose count is drawn has at least this fraction of the narrowest batch as its mean.
 Without that, rare deep noises get large factors, and weights take 3% more hops."""

@@ -9,7 +9,8 @@ from ..scheme import Data, Group, Request, Spread, Stage, Statistics
 from .expansion import HIGHEST_TRACE, Expansion
 
 PRIOR_NOISES = 4
-"""The pilot's forecast of a level's variance counts as this many samples."""
+"""In planning, the pilot's forecast of a level's variance counts as this many samples, which
+steadies the deep levels that have no more. Half or twice as many leave the mean cost as it is."""
 
 
 class Tally:

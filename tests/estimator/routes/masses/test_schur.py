@@ -24,7 +24,8 @@ def make(modes):
     family = Family(pz.wilson(links(DIMS), 0.1, TWISTED, **TERMS).at_mass(MASS))
     fields = family.matrix().fields
     right, left = ([Noise(seed).draw(fields, [i]) for i in range(modes)] for seed in (1, 2))
-    return Schur(family, Precision.DOUBLE, right, left)
+    plain = Schur(family, Precision.DOUBLE)
+    return plain.with_modes(right, left) if modes else plain
 
 
 @pytest.mark.parametrize("modes", [0, 3])

@@ -78,13 +78,13 @@ class Benchmark:
             for seed in self._seeds
         ]
         ratios, runs = (
-            [stock["cost"] / cost(run) for stock, run in pairs],
+            [stock["cost"] / error**2 / run["seconds"] for stock, run in pairs],
             [run for _, run in pairs],
         )
         if kappa == 0.15:
             self._points.setdefault(label, []).extend((r["seconds"], r["error"]) for r in runs)
         yield (
-            f"{label}, κ = {kappa}, error {error}: baseline cost / ours",
+            f"{label}, κ = {kappa}, error {error}: baseline's time / ours",
             f"{median(ratios):.0f} ({min(ratios):.0f} to {max(ratios):.0f}); "
             f"{median(r['seconds'] for r in runs):.2g} s, "
             f"error² × hops {median(r['error'] ** 2 * r['hops'] for r in runs):.0f}, "

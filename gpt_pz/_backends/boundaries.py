@@ -15,7 +15,8 @@ _SHORTEST_OPEN_EXTENT = 4
 
 
 def checked_phases(given: Any) -> list[complex]:
-    """The four boundary phases. Warns of a modulus other than 1, except 0 in time (open)."""
+    """The four boundary phases. Warns of a modulus other than 1, but for the 0 of open
+    boundaries."""
     phases = checks.sequence("boundary_phases", given)
     if len(phases) != 4:
         raise InputError(f"boundary_phases needs one phase for each of x, y, z, t: {phases}")

@@ -134,7 +134,10 @@ def add_estimator(
         "save the run here; the same command resumes it, and a smaller --error carries it on"
     ),
 ) -> None:
-    """Add the options of `pade_z2`, which `estimator_options` reads back."""
+    """Add the flags for the options of `pade_z2`, which `estimator_options` reads back.
+
+    The other arguments are the words that the help shows for --error and --checkpoint.
+    """
     group = parser.section("the run")
     group.add_argument("--error", type=number, metavar="E", help=error_help)
     group.add_argument("--noises", type=integer, metavar="L", help="or after this many noises")

@@ -134,7 +134,10 @@ def _gaps(numbers: Sequence[int], step: int) -> Iterator[str]:
 
 
 def _survey(labels: Collection[Label], as_json: bool) -> None:
-    """Name the gaps in each replica, and give its range, since a missing end leaves no gap."""
+    """Warn of the gaps in each replica's numbers, and print its range unless the output is JSON.
+
+    The range is all that shows a configuration missing at either end.
+    """
     replicas: dict[str, list[int]] = {}
     for replica, number in sorted(set(labels)):
         replicas.setdefault(replica, []).append(number)

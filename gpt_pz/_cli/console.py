@@ -100,7 +100,7 @@ def say_json(record: dict) -> None:
 
 
 def note(text: str) -> None:
-    """Print a warning or a refusal."""
+    """Print a warning or an error message on standard error, from the first rank only."""
     if processes.is_root():
         status("")
         _to_stderr(f"gpt-pz: {text}\n")

@@ -101,7 +101,7 @@ def check(args: Namespace, files: Sequence[str], tags: Iterable[str | None]) -> 
 
 
 def _reworded(stop: Interrupted, checkpoint: str | None) -> Interrupted:
-    """The interruption `stop` without the estimator's numbers, which have GPT's normalisation."""
+    """The interruption `stop` without its numbers, which are for GPT's M / 2κ and not for M."""
     when = "before its goal" if stop.results else "before it had an estimate"
     saved = f"; saved in {checkpoint}" if checkpoint else ""
     message = f"the run was stopped by {signal.Signals(stop.signal).name} {when}{saved}"

@@ -27,7 +27,11 @@ def _open_field(number: int, spread: float = 0.3) -> bytes:
 
 
 def _contents() -> dict[str, bytes]:
-    """A random gauge field, another close to it, a tridiagonal matrix, and two open ensembles."""
+    """The bytes of each example file, by its path.
+
+    They are two NERSC gauge fields that are close together, a tridiagonal Matrix Market matrix, and
+    two ensembles of openQCD files with open boundaries.
+    """
     U, matrix = random_links(_DIMS, seed=1, spread=0.3), io.BytesIO()
     chain = sparse.diags([-1, np.linspace(2.5, 3.5, 200), -1], [-1, 0, 1], shape=(200, 200))
     scipy.io.mmwrite(matrix, chain)

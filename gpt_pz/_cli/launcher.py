@@ -47,7 +47,7 @@ def _read(process: int, name: str) -> str:
 
 
 def _ranks(process: int) -> dict[str, str]:
-    """The environment variables that give a process its rank, or none if they cannot be read."""
+    """The environment variables that give a process its rank, by name. Empty if unreadable."""
     with suppress(OSError):
         pairs = (entry.partition("=") for entry in _read(process, "environ").split("\0"))
         return {name: value for name, _, value in pairs if name in _RANK}

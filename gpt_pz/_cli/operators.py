@@ -86,7 +86,7 @@ def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
 
 
 def recorded(args: Namespace) -> dict[str, Any]:
-    """The operator's options as JSON records them. With the file, they fix the operator."""
+    """The operator's options by their JSON keys. With the gauge file, they fix the operator."""
     record = {name: getattr(args, name) for name in _GAUGE_OPTIONS}
     if args.boundary_phases:
         record["boundary_phases"] = [str(p) if p.imag else p.real for p in args.boundary_phases]

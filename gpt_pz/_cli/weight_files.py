@@ -144,7 +144,11 @@ def _labels(args: Namespace, names: Collection[str]) -> dict[str, Label]:
 
 
 def _parts(path: str, labels: Sequence[Label | None]) -> dict[str, Part]:
-    """The configurations of each file that `path` names, once {replica} is filled in."""
+    """Share out the configurations among the files that the output `path` stands for.
+
+    `labels` has each configuration's replica and number, or None if its name shows neither. The
+    keys of the result are `path` with each replica's name in place of {replica}.
+    """
     parts: dict[str, Part] = {}
     for place, label in enumerate(labels):
         own = path.replace(_REPLICA, label.replica) if label else path
@@ -200,10 +204,10 @@ def _warn_of_a_part(args: Namespace, result: Reweighting) -> None:
 
 
 def write(args: Namespace, table: Table, names: Collection[str]) -> int:
-    """Write each output, even if another fails, and give the exit status.
+    """Write each output of the weights, even if another fails, and give the exit status.
 
-    The numbers come from all the `names`, which may include files that have no weight. The files
-    of one output share their normalisation, so either all replicas are written or none.
+    The configuration numbers come from all the file `names`, even those that have no weight. The
+    replicas of one output are divided by a common mean weight, so all are written or none.
     """
     labels, wanted = _labels(args, names), {o.kind.option: (p, o) for p, o in _wanted(args)}
     _warn_of_a_part(args, table.results[0])

@@ -132,21 +132,26 @@ class pade_z2:
         return self._answer([M], [[1]])[0]
 
     def ratio(self, M1: Any, M2: Any) -> Result:
-        """log(det M1 / det M2), on common noise."""
+        """log(det M1 / det M2). Both see the same noise, so much of it cancels if they are
+        close."""
         return self._answer([M1, M2], [[1, -1]])[0]
 
     def scan(self, M: Any, kappas: Sequence[float]) -> list[Result]:
-        """log det of a Wilson operator with each kappa in place of its own, on common noise."""
+        """log det of the Wilson operator M with each of `kappas` in place of its own.
+
+        All see the same noise, so most of it cancels in the difference of two results.
+        """
         kappas = _kappas(kappas)
         return self._answer([M], np.eye(len(kappas)), kappas=kappas)
 
     def weight(
         self, M1: Any, M2: Any = None, flavours: float = 1, *, modulus: bool = False
     ) -> Weight:
-        """(det M1 / det M2)^flavours without bias, or (det M1)^flavours if there is no M2.
+        """A `Weight` for (det M1 / det M2)^flavours, or for (det M1)^flavours if there is no M2.
 
-        `error` is then the relative error of the weight, and `noises` the mean number of noises.
-        With `modulus`, |det M| takes the place of det M, as for a twisted-mass doublet.
+        It estimates that number itself and not its logarithm, so the noise leaves no bias; `bias`
+        has the systematic error. `error` is the relative error, and `noises` the mean number of
+        noises. With `modulus`, |det M| takes the place of det M, as for a twisted-mass doublet.
         """
         exponent = checks.coefficient("flavours", flavours)
         matrices = [M1] if M2 is None else [M1, M2]
@@ -155,9 +160,12 @@ class pade_z2:
     def weights(
         self, M: Any, kappas: Sequence[float], exponents: Any, *, modulus: bool = False
     ) -> list[Weight]:
-        """For each row of `exponents`, the product of (det M at kappas[i])^row[i], without bias.
+        """For each row of `exponents`, a `Weight` for Πᵢ (det M at kappas[i])^row[i].
 
-        With `modulus`, |det M| takes the place of det M.
+        M is a Wilson operator, whose own kappa is ignored. The exponents are numbers of flavours,
+        and may be fractional. A row such as [-1, 1] gives a ratio, but a row need not add up to 0.
+        All rows share their noise. As for `weight`, the noise leaves no bias, and with `modulus`,
+        |det M| takes the place of det M.
         """
         kappas = _kappas(kappas)
         rows = [
@@ -185,7 +193,10 @@ class pade_z2:
     def twisted_mass_weights(
         self, M: Any, mus: Sequence[float], kind: str = DEFAULT_KIND, kappa: float | None = None
     ) -> list[Weight]:
-        """`twisted_mass_weight` for each of `mus`, in one run. A `kappa` replaces that of M."""
+        """The `twisted_mass_weight` of M for each twisted mass in `mus`, all from one run.
+
+        A `kappa` replaces that of the Wilson operator M.
+        """
         values = [checks.scale("mu", mu) for mu in checks.sequence("mus", mus)]
         twist, unit = Twist(checks.choice("kind", kind, KINDS), values), np.eye(len(values))
         kappas = None if kappa is None else _kappas([kappa])

@@ -26,8 +26,8 @@ DEFAULT_MAX_MODES = 32
 FEWEST_NOISES = 10
 """An error bar from fewer noises would itself be uncertain by more than a quarter."""
 _HOPS_PER_NOISE = 12
-"""With levels, a noise takes about this many hops on average. It turns a number of noises into a
-variance, for which modes are chosen, and a factor of two in it changes no choice."""
+"""The mean hops of a noise in a run by levels. A goal in noises is turned into a variance with it,
+to choose the modes by, and a factor of two in it changes no choice."""
 LARGEST_ORDER, _LARGEST_POWER = 4096, 64
 """Larger Padé orders and powers are taken for mistakes, and refused before they take hours."""
 _MATRIX = "matrix"

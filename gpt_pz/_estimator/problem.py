@@ -20,10 +20,10 @@ class Problem:
         bases: np.ndarray,
         exponents: np.ndarray | None = None,
     ) -> None:
-        """The outputs are `bases`, or else exponents @ bases.
+        """Define the outputs of a run as `bases`, or else as exponents @ bases.
 
-        Each row of `bases` is a product of determinants. A weight takes the phase of that product
-        in (-π, π] before it raises it to a power.
+        Each row of `bases` has a power for each of the `determinants`, and stands for their
+        product. A weight takes the phase of that product in (-π, π] before it raises it to a power.
         """
         self.families, order = families_of(determinants)
         self.determinants = [determinants[index] for index in order]

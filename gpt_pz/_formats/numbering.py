@@ -114,7 +114,7 @@ def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Labe
 
 
 def labels_if_any(names: Collection[Any], pattern: str | None = None) -> dict[Any, Label]:
-    """The `labels` of the names, or an empty dict if any name has no number."""
+    """The replica and the number of each file, by name. Empty if any name has no number."""
     try:
         return labels(names, pattern)
     except InputError:

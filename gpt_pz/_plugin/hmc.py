@@ -61,7 +61,10 @@ class determinant_hmc(MarkovStep, g.algorithms.base):  # type: ignore[name-defin
         return step
 
     def tune(self, U: Sequence[Any], trajectories: int) -> dict[str, float]:
-        """Fit `coefficients` over this many trajectories, which count as thermalisation."""
+        """Fit `coefficients` over this many trajectories, and return them.
+
+        The links U move on, so the trajectories count as thermalisation.
+        """
         timer = self.timed_start()
         history: list = []
         for _ in range(checks.count("trajectories", trajectories)):

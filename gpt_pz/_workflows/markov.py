@@ -88,7 +88,8 @@ class MarkovStep:
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """The factor on each family of loops in the proposals. The hopping series has 1."""
+        """The factor on each family of loops in the proposals, by name. The hopping series has
+        1."""
         return dict(self._loops.coefficients)
 
     def _uniform(self) -> float:

@@ -37,7 +37,12 @@ class Monitor:
         self._runs = 0
 
     def _start(self, U: Sequence[Any], thin: LatticeWilson, current: LatticeWilson) -> None:
-        """Find out whether `w` was made on the chain's own links or on smeared ones."""
+        """Prepare the first step, from the operator that the monitor was made with to the links U.
+
+        If that operator had unsmeared links and there is a `smear`, they are smeared now. If it had
+        smeared links and there is none, the user is warned. `thin` is the operator on U itself, and
+        `current` the one on U after any smearing.
+        """
         assert self._user
         (w, fields), start = self._user, self._previous
         on_chain = fields[0] is U[0] or distance(thin, start) < SAME_LINKS

@@ -103,7 +103,7 @@ class Reweighter:
         self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
 
     def weigh(self, name: Any, operator: Operator, **options: Any) -> list[Weight]:
-        """One configuration's weight for each target, without GPT's normalisation.
+        """One configuration's weight for each target, as ratios of det M and not of GPT's M / 2κ.
 
         The noise follows from `name`, and not from the order of the calls. `options` are pade_z2's.
         """

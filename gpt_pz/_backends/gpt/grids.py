@@ -68,7 +68,11 @@ def _fits(dims: Sequence[int], mpi: Sequence[int], multiples: Sequence[int]) -> 
 
 
 def fits_in_single(grid: Any) -> bool:
-    """Whether Grid can hold this lattice, split in this way, with checkerboards in 32 bits."""
+    """Whether Grid can make a single-precision even-odd grid with this one's extents and MPI
+    layout.
+
+    Single precision has twice the SIMD lanes, so it asks more of each rank's extents.
+    """
     return _fits(grid.fdimensions, grid.mpi, _multiples(g.single, grid))
 
 

@@ -45,7 +45,8 @@ class Halo:
         (self._domain.promote if self._domain else g.copy)(list(fields), list(padded))
 
     def stencil(self, like: Any, points: Sequence[tuple], code: list[tuple]) -> Any:
-        """GPT's matrix stencil with these points and instructions, for padded fields."""
+        """GPT's matrix stencil with these points and instructions, for fields padded as `like`
+        is."""
         # Grid's stencil misplaces a negative shift that is longer than a SIMD lane's part.
         forward = np.mod(points, self.grid.fdimensions).tolist()
         return _Stencil(like, [tuple(point) for point in forward], code)

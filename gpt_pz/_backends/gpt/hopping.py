@@ -71,7 +71,8 @@ class _LatticeHopping(Hopping):
     def __init__(
         self, grid: Any, build: Callable[[Precision], Kernel], form: Form, traits: Traits
     ) -> None:
-        """`build` gives GPT's operator in a precision."""
+        """Wrap the hopping term of an operator of GPT's, which `build` makes in a given
+        precision."""
         self.form, self.real, self.dims = form, traits.real, tuple(grid.fdimensions)
         if fits_in_single(grid):
             self.fastest = Precision.SINGLE
@@ -157,7 +158,11 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
     def __init__(
         self, grid: Any, build: Callable[[Precision], Kernel], traits: Traits, lend: Callable
     ) -> None:
-        """`lend` makes an operator for the user's solver, in the precision that this expects."""
+        """Wrap the even-odd blocks of an operator of GPT's, which `build` makes in a given
+        precision.
+
+        `lend` makes it for the user's solver, in the precision that this expects.
+        """
         super().__init__(grid, cache(build), Form.EVEN_ODD, traits)
         self._lend = lend
 

@@ -36,7 +36,10 @@ def _block(grid: Any) -> Block:
 
 
 def _lattices(grid: Any, U: np.ndarray, open_links: bool) -> list[Any]:
-    """Check this rank's block U of the links, and copy it into four GPT lattices."""
+    """Check this rank's block U of the links, and copy it into four GPT lattices.
+
+    With `open_links`, the last links in time must be 0, as open boundaries have them.
+    """
     origin = [axis.start for axis in _block(grid)]
     open_end = open_links and _block(grid)[3].stop == grid.fdimensions[3]
     reading(

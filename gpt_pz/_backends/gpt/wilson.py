@@ -57,7 +57,10 @@ class LatticeWilson(MassiveOperator):
     def __init__(
         self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
     ) -> None:
-        """`original` is the user's operator, if it is there to be compared with."""
+        """Describe GPT's operator `g.qcd.fermion.<name>(U, params)`, or with `dagger` its adjoint.
+
+        `original` is the user's own object for it, if there is one to compare ours with.
+        """
         self.U = [in_double(link) for link in U]
         links_are_open = check_links(self.U)
         if not checks.real_number("the mass", params["mass"]) > -4:
@@ -108,7 +111,8 @@ class LatticeWilson(MassiveOperator):
 
     @property
     def G5M(self) -> Matrix:
-        """γ5 times the operator times 2κ."""
+        """The matrix γ5 M, with M = 2κ times GPT's operator. It is Hermitian without a twisted
+        mass."""
         mass = self.params["mass"]
         kernel = self._kernels().at(mass, Precision.DOUBLE)
         return _HermitianWilson(kernel, 1 / (mass + 4), self._traits.is_open)
@@ -259,7 +263,11 @@ def wilson(
     mu: float = 0.0,
     cF: float = 1.0,
 ) -> LatticeWilson:
-    """`gpt_pz.wilson` for GPT links, in GPT's normalisation. GPT's operator is not yet made."""
+    """`gpt_pz.wilson` for GPT links: the operator M / 2κ, which GPT builds on its first use.
+
+    `mu` is the twisted mass. Without `boundary_phases`, time is antiperiodic, or has open
+    boundaries if the last links in time are 0.
+    """
     phases = list(boundary_phases or boundaries.usual_phases(is_open(U)))
     params = {"mass": 0.5 / checks.scale("kappa", kappa) - 4, "boundary_phases": phases}
     csw, mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)

@@ -25,7 +25,8 @@ def _least_squares(
 
 
 def orthogonal_step(krylov: Krylov, window: int, real: bool) -> Step:
-    """The step that makes `krylov.image` orthogonal to the last vectors, and as long as η."""
+    """The step that makes `krylov.image` orthogonal to the last `window` vectors, and as long as
+    the noise. With `real`, its coefficients are real."""
     image = krylov.image
     vectors = krylov.vectors[max(0, len(krylov.vectors) - window) :]
     sums = krylov.dots([*((image, vector) for vector in vectors), (image, image)])

@@ -21,7 +21,7 @@ def deferred(active: bool) -> Iterator[list[int]]:
     """A block in which SIGTERM and Ctrl-C are only noted, in the list that it gives.
 
     A signal that is still in the list at the end takes its course, and a second Ctrl-C stops at
-    once. Inside another such block, it shares that one's list.
+    once. Inside another such block, it shares that one's list. Unless `active`, it does nothing.
     """
     if not active or threading.current_thread() is not threading.main_thread():
         yield []

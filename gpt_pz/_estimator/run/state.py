@@ -116,7 +116,10 @@ class State:
         self.traces[family] |= traces
 
     def refine(self, accuracy: Accuracy, solve_again: bool = False) -> None:
-        """Go on at this accuracy. Another precision drops all traces and measurements."""
+        """Go on at this accuracy. Another precision drops all traces and measurements.
+
+        With `solve_again`, a smaller tolerance drops the measurements that had a full solve.
+        """
         start_again = accuracy.precision is not self.accuracy.precision
         solve_again &= accuracy.tolerance < self.accuracy.tolerance
         self.accuracy = accuracy

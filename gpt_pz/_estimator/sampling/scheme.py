@@ -123,7 +123,8 @@ class Sampler(ABC):
     def traces(
         self, family: int, powers: Sequence[int], precision: Precision
     ) -> dict[int, complex]:
-        """The exact traces of these powers for the family of this number, if it has any."""
+        """The exact traces of the hopping term of the family with this index, by power, if it has
+        any."""
         return {}
 
 
@@ -177,12 +178,14 @@ class Planner(ABC):
 
     @abstractmethod
     def first_round(self) -> list[Request]:
-        """The requests of a first round: enough to plan the rest by, and no more than the goal
-        allows."""
+        """Which noises to measure first, and how deeply: enough to show the variances.
+
+        If the user fixed the number of noises, there are no more than that.
+        """
 
     def second_look(self, data: Data) -> list[Request]:
-        """The requests that a weight should add to its first round, if that is too little to plan
-        by."""
+        """The noises that a weight must add to its first round, if the variances are still
+        unclear."""
         return []
 
     @abstractmethod

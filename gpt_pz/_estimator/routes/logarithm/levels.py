@@ -78,7 +78,8 @@ class RecurrenceExpansion(LogExpansion):
     def __init__(
         self, problem: Problem, logarithms: Sequence[PadeZ2], size: int, first: tuple[int, int]
     ) -> None:
-        """The first round has first[0] noises, of which first[1] are solved to the end."""
+        """Expand the logarithms. The first round has first[0] noises, first[1] of them solved
+        fully."""
         length = min(len(log.pilot.recurrence) for log in logarithms)
         bases = [Polynomials(log.pilot.recurrence[:length]) for log in logarithms]
         super().__init__(problem, logarithms, size, bases, 0.0)

@@ -9,7 +9,11 @@ class Fit:
     """The least-squares λ of y ≈ const + x λ (paper, Eq. 22), for controls x of mean zero."""
 
     def __init__(self, y: np.ndarray, x: np.ndarray, floors: np.ndarray, real: bool) -> None:
-        """A control that varies by less than its floor is only rounding, and is left out."""
+        """Fit the samples `y` by least squares to the controls, which are the columns of `x`.
+
+        A control that varies by less than its entry of `floors` is only rounding, and is left out.
+        With `real`, only the real parts are fitted.
+        """
         self._y, self._x, self._real = y, x, real
         y, x = (y.real, x.real) if real else (y, x)
         y, x = y - y.mean(), x - x.mean(axis=0)

@@ -65,6 +65,7 @@ def hook(event, arguments):
     if event == "import" and arguments[0] == "numpy":
         os.kill(os.getpid(), signal.SIGINT)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 sys.addaudithook(hook)
 runpy.run_module("gpt_pz", run_name="__main__")
 """

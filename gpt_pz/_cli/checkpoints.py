@@ -51,9 +51,8 @@ class Checkpoints:
     def _report(self) -> None:
         if not self._path:
             return
-        found = processes.ranks().on_each(lambda: (self._search.passed, self._search.used), tuple)[
-            1
-        ]
+        search = self._search
+        _, found = processes.ranks().on_each(lambda: (search.passed, search.used), tuple)
         for path, why in {path: why for passed, _ in found for path, why in passed.items()}.items():
             if not any(path in used for _, used in found):
                 console.note(f"warning: {path} was not used: it {why}")

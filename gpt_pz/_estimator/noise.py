@@ -57,10 +57,10 @@ def _roots(run: int, dtype: np.dtype) -> np.ndarray:
 
 
 def _z2(words: np.ndarray, out: np.ndarray) -> None:
-    # Slot s of a site is digit s of its word, in base 4. For speed, the digits of up to four
-    # neighbours in memory are packed into one byte, and looked up together.
     """Fill `out`, as [outer, slot, lane, vector], with the ±1 and ±i that each site's word
     codes."""
+    # Slot s of a site is digit s of its word, in base 4. For speed, the digits of up to four
+    # neighbours in memory are packed into one byte, and looked up together.
     run = gcd(words[0].size, 4)
     digits = _DIGITS.take(words.astype("<u4").reshape(-1, run).T.copy().view(np.uint8))
     packed = digits[0]

@@ -175,9 +175,7 @@ class Moduli(EachDeterminant):
     def resume(
         self, saved: Sequence[ModulusPilot], precision: Precision, options: Options
     ) -> Setup:
-        pairs, sample = (
-            zip(self.problem.families, saved, strict=True),
-            _SAMPLES[options.method.name],
-        )
+        sample = _SAMPLES[options.method.name]
+        pairs = zip(self.problem.families, saved, strict=True)
         samples = [sample(family, options, pilot) for family, pilot in pairs]
         return self._fitted(self.problem, samples, Accuracy(precision))

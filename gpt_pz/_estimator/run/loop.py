@@ -196,10 +196,8 @@ class Run:
 
     def _account(self) -> None:
         """Add the hops and the seconds since the last call to the state."""
-        before, self._counted = (
-            self._counted,
-            (round(self._route.question.hops), time.perf_counter()),
-        )
+        before = self._counted
+        self._counted = round(self._route.question.hops), time.perf_counter()
         self.state.spend(self._counted[0] - before[0], self._counted[1] - before[1])
 
     def _save(self) -> None:

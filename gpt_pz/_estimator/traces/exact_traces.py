@@ -53,8 +53,8 @@ def colours(hopping: Hopping, power: int) -> np.ndarray:
 
 
 def _probing_cost(hopping: Hopping, power: int, to_beat: float) -> float:
-    # A colouring takes time to find, so first see whether even a perfect one could win.
     """The time in hops of Tr A^power by probing, or infinity if that cannot be below `to_beat`."""
+    # A colouring takes time to find, so first see whether even a perfect one could win.
     assert hopping.dims
     step = SLOTS * power * (1 + hopping.costs.dot)
     fewest = np.prod(np.minimum(hopping.dims, _length(hopping, power) // 4 + 1)) / 2

@@ -126,10 +126,8 @@ class _Look:
         xs = np.concatenate([f.xs * size for f, size in zip(self._families, sizes, strict=True)])
         with np.errstate(all="ignore"):
             logs = np.nan_to_num(np.log(1 - np.outer(xs / sizes[index], sketch.ritz.values)))
-        function, family = (
-            max(outputs @ logs, key=lambda f: abs(f[low]).sum()),
-            self._families[index],
-        )
+        function = max(outputs @ logs, key=lambda f: abs(f[low]).sum())
+        family = self._families[index]
         size = family.matrix(self._precision).fields.size * len(self._families)
         variance = self._options.goal.variance_for(
             lambda: size * level_cost(sketch, function, low[:0])

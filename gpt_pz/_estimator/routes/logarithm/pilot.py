@@ -76,10 +76,8 @@ def _recurrence(solver: Solver) -> np.ndarray:
 def _survey(family: Family, solver: Solver, z0: complex | None, longest: float) -> PadePilot:
     """Solve M ξ = η to the residual norm `longest`, and find an approximant from that sequence."""
     krylov, xs = solver.krylov, family.xs
-    solve, residual = (
-        Solve(krylov, Fractions.resolvents(1 / xs)),
-        relative_residual(krylov, longest),
-    )
+    solve = Solve(krylov, Fractions.resolvents(1 / xs))
+    residual = relative_residual(krylov, longest)
     inverse = solver.converge(solve, residual)[0][:, 0] / xs
     if abs(inverse).max() > _SINGULAR * krylov.fields.size:
         raise SpectrumError("the matrix is singular to working precision")

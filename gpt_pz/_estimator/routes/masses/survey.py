@@ -102,8 +102,10 @@ class _Survey:
         self._spread = self._slope**2 * fields.squares(source)[0]
         self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
         self._residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
-        found = self.sketcher.converged(np.ones(1), self._residual, inverse.depth)
-        (self.sketch, self._converged), self._inverse, self._family = found, inverse, family
+        self._inverse, self._family = inverse, family
+        self.sketch, self._converged = self.sketcher.converged(
+            np.ones(1), self._residual, inverse.depth
+        )
         self._series = self.sketch.resolvent(1.0)
 
     def radius(self, shift: float) -> float:

@@ -19,7 +19,7 @@ from ...sampling.levels import first_round
 from ...sampling.levels.expansion import Expansion, Prior
 from ...sampling.levels.planner import LevelPlanner
 from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Request, Sampler
-from .function import DEFAULT_MAXITER, Function
+from .function import LANCZOS_MAXITER, Function
 from .survey import SpectralPilot
 
 _OF_SPREAD = 1 / 60
@@ -90,7 +90,7 @@ class SpectralSampler(Sampler, Samples):
         self, source: Field, precision: Precision, tolerances: np.ndarray
     ) -> np.ndarray:
         """v† h(X) v and its error, as [2, function, vector], for each vector v of a field."""
-        maxiter, residual = self._options.maxiter or DEFAULT_MAXITER, self._options.tolerance
+        maxiter, residual = self._options.maxiter or LANCZOS_MAXITER, self._options.tolerance
         sequence = Bidiagonal(self._family.matrix(precision), source, maxiter)
         return between_bounds(sequence, self._fractions, self.pilot.lowest, tolerances, residual)
 

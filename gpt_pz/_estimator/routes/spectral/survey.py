@@ -15,7 +15,7 @@ from ...modes.finding import LowSpectrum, low_spectrum
 from ...modes.replay import gather
 from ...noise import Noise
 from ...options import Options
-from .function import DEFAULT_MAXITER, Function
+from .function import LANCZOS_MAXITER, Function
 
 _RESIDUAL = 0.1
 """The pilot goes on until X ξ = η has a residual of this norm. It then misses a mode with a chance
@@ -63,7 +63,7 @@ class Survey:
         self._fields, self._options, self._dot = matrix.fields, options, family.hopping.costs.dot
         self._functions = cast(Sequence[Function], family.determinants)
         self._source = Noise(options.seed, "pilot", "gaussian").draw(self._fields, [0])
-        self._sequence = Bidiagonal(matrix, self._source, options.maxiter or DEFAULT_MAXITER)
+        self._sequence = Bidiagonal(matrix, self._source, options.maxiter or LANCZOS_MAXITER)
 
     def _spectrum(self) -> LowSpectrum:
         return low_spectrum(self._sequence, max(_NODES, 2 * self._options.max_modes))

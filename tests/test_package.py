@@ -15,7 +15,7 @@ LAYERS = ["_public", "_cli", "_plugin", "_workflows", "_estimator", "_backends",
 BASE = ["_su3", "_checks", "_errors", "_version"]
 
 
-ESTIMATOR = "api run routes modes sampling traces krylov meter weight result problem family"
+ESTIMATOR = "api run routes solvers modes sampling traces krylov meter weight result problem family"
 ESTIMATOR = [*ESTIMATOR.split(), "options", "methods", "pade", "noise", "jackknife"]
 
 

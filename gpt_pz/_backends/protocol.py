@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
+from .coarse import Coarsener
 from .gauge_field import GaugeField
 from .ranks import Ranks
 
@@ -198,6 +199,14 @@ class Blocks(ABC):
     def divide(self, out: Field, field: Field, parity: int, adjoint: bool = False) -> None:
         """Apply the inverse of d, or of d†, on this parity."""
 
+    @abstractmethod
+    def multiply(self, out: Field, field: Field) -> None:
+        """Apply d on the even sites."""
+
+    @abstractmethod
+    def gamma5(self, field: Field) -> Field:
+        """γ5 times a field of either parity, as a new field."""
+
 
 class Product(NamedTuple):
     """register[target] = weight * factors[0] * factors[1] ..., or += if `add`, at every site.
@@ -267,6 +276,8 @@ class Hopping(ABC):
     links: Links | None = None
     entries: Any = None
     """A as a NumPy or SciPy array, if its entries are known."""
+    solves: int = 0
+    """How often the user's inverter has been applied, if applying A takes that."""
 
     @abstractmethod
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
@@ -282,6 +293,9 @@ class Hopping(ABC):
 
 class BlockHopping(Hopping):
     """A = d_e⁻¹ H_eo d_o⁻¹ H_oe at one mass, so that the operator's Schur complement is 1 - A."""
+
+    coarsener: Coarsener | None = None
+    """The maker of its coarse grids, if the backend has any."""
 
     @abstractmethod
     def blocks(self, precision: Precision) -> Blocks: ...

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import InputError
-from .options import DEFAULT_MAX_MODES, Options
+from .options import DEFAULT_MAX_MODES, Options, Setups
 from .result import Result
 from .routes.question import Question, Timer
 from .routes.twisted import DEFAULT_KIND, KINDS, Twist
@@ -58,7 +58,9 @@ class pade_z2:
     progress
         A function that is called with the noises done and planned, as the run goes on.
     inverter
-        A solver of GPT's, for the full solves in ratios and weights between nearby masses.
+        The solver for twisted-mass weights, and for ratios and weights between nearby masses: one
+        of GPT's, "multigrid" for ours, or "krylov" for none of either. By default the multigrid
+        is taken where it is quicker. The estimator keeps its set-up for the same gauge field.
     max_modes
         The most low modes that may be deflated, 32 by default. 0 deflates none.
     """
@@ -87,6 +89,7 @@ class pade_z2:
     ) -> None:
         given = locals()
         self._options = Options.checked({name: given[name] for name in Options.defaults()})
+        self._setups = Setups()
 
     def __repr__(self) -> str:
         defaults = Options.defaults()
@@ -122,7 +125,9 @@ class pade_z2:
         """The results or the weights for the `Question` with these parts, from one run."""
         rows = None if exponents is None else np.array(exponents)
         with self._timed() as timer:
-            options = replace(self._options, seed=self.next_seed(), modulus=bool(modulus))
+            options = replace(
+                self._options, seed=self.next_seed(), modulus=bool(modulus), setups=self._setups
+            )
             return answer(
                 Question(matrices, options, np.array(bases, float), rows, timer=timer, **more)
             )

@@ -30,14 +30,31 @@ class Family:
         self.hopping, self.determinants = hopping, list(determinants)
         self.hops = 0.0
         """The hops spent so far, which is the number of vectors that A has been applied to."""
+        self.solves = 0
+        """The number of vectors that the user's inverter or the multigrid has been applied to."""
         self.watch: Callable[[float], None] | None = None
         """A function that is told of the hops as they are spent, and may stop the work by
         raising."""
+        self._owner: Family | None = None
+        self._rate = 1.0
 
     def spend(self, hops: float) -> None:
         self.hops += hops
+        if self._owner:
+            self._owner.spend(self._rate * hops)
         if self.watch:
             self.watch(hops)
+
+    def count_solve(self) -> None:
+        self.solves += 1
+        if self._owner:
+            self._owner.count_solve()
+
+    def helper(self, hopping: Hopping, rate: float = 1.0) -> "Family":
+        """A family for another matrix whose work counts as this one's, each hop as `rate` hops."""
+        other = Family(hopping)
+        other._owner, other._rate = self, rate
+        return other
 
     @property
     def xs(self) -> np.ndarray:

@@ -16,6 +16,8 @@ from .noise import KINDS, PRODUCTS, Noise
 from .pade import PadeLog
 
 PRECISIONS = ("auto", "single", "double")
+MULTIGRID, KRYLOV = SOLVERS = ("multigrid", "krylov")
+"""The solvers that `inverter` can name: our multigrid, and our own solvers without it."""
 DEFAULT_ERROR = 0.15
 """The default goal, which is the error that the paper reaches on its lattice."""
 DEFAULT_MAX_HOPS, HOPS_PER_SITE = 1e7, 1000
@@ -83,6 +85,13 @@ class Goal(NamedTuple):
         return f"an error of {self.error:g}" if self.error else f"{self.noises} noises"
 
 
+class Setups(dict):
+    """The multigrid's set-up that an estimator holds, by its field. A pickle leaves it behind."""
+
+    def __reduce__(self) -> tuple:
+        return Setups, ()
+
+
 @dataclass(frozen=True)
 class Options:
     """The options of `pade_z2`, which explains them, once they are checked."""
@@ -110,6 +119,7 @@ class Options:
     """What sets the noise of one kind of weight apart from that of others with the same seed."""
     modulus: bool = field(default=False, metadata={"keyword": False})
     """Whether a weight is asked for as the product of powers of |det M|, and not of det M."""
+    setups: Setups = field(default_factory=Setups, compare=False, metadata={"keyword": False})
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -159,9 +169,13 @@ class Options:
             raise InputError(f"tolerance is a relative residual below 1, not {self.tolerance}")
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, planned): {self.progress!r}")
-        if self.inverter is not None and not callable(self.inverter):
-            raise InputError(f"inverter must be one of GPT's solvers, not {self.inverter!r}")
-        if self.inverter is not None and not self.chooses_route:
+        named = isinstance(self.inverter, str) and self.inverter in SOLVERS
+        if not (self.inverter is None or named or callable(self.inverter)):
+            raise InputError(
+                f"inverter must be one of GPT's solvers, {MULTIGRID!r} or {KRYLOV!r}, "
+                f"not {self.inverter!r}"
+            )
+        if self.has_inverter and not self.chooses_route:
             raise InputError("inverter needs method='auto' without subtract, order or z0")
         if not self.method.solver and (self.order or self.z0 or self.tolerance):
             raise InputError(f"method {self.method.name!r} has no order, z0 or tolerance to set")
@@ -171,6 +185,11 @@ class Options:
     @property
     def goal(self) -> Goal:
         return Goal(self.error, self.noises)
+
+    @property
+    def has_inverter(self) -> bool:
+        """Whether the user has asked for a solver of their own, or for the multigrid."""
+        return self.inverter not in (None, KRYLOV)
 
     @property
     def keeps_phase(self) -> bool:

@@ -1,6 +1,7 @@
 """What a run is asked for: sums of multiples of the logarithms of some determinants."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -55,6 +56,16 @@ class Problem:
     @property
     def hops(self) -> float:
         return sum(family.hops for family in self.families)
+
+    @property
+    def solves(self) -> int:
+        return sum(family.solves + family.hopping.solves for family in self.families)
+
+    def plus(self, constants: np.ndarray) -> "Problem":
+        """This problem with a number added to each log det. A real one may gain a multiple of πi."""
+        other = copy(self)
+        other.constants = self.constants + constants
+        return other
 
     @property
     def is_real(self) -> bool:

@@ -72,6 +72,8 @@ class Result:
     """How many low modes were deflated."""
     route: str = ""
     """The algorithm that was taken, in a few words."""
+    solves: int = 0
+    """How often the user's inverter or the multigrid was applied to a vector."""
 
     def _all_deviations(self) -> np.ndarray:
         return np.concatenate(list(self._deviations.values()))
@@ -169,6 +171,7 @@ class Result:
             bias=self.bias + other.bias,
             noises=sum(map(len, deviations.values())),
             hops=self.hops + apart * other.hops,
+            solves=self.solves + apart * other.solves,
             seconds=self.seconds + apart * other.seconds,
             orders=(),
             _deviations=deviations,

@@ -64,6 +64,8 @@ class Weight:
     """How many low modes were deflated."""
     route: str = ""
     """The algorithm that was taken, in a few words."""
+    solves: int = 0
+    """How often the user's inverter or the multigrid was applied to a vector."""
 
     @property
     def is_real(self) -> bool:

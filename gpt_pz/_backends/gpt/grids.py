@@ -52,15 +52,21 @@ def in_double(field: Any) -> Any:
     return copy
 
 
-def _multiples(precision: Any, known: Any) -> list[int]:
+def coarse_grid(grid: Any, block: Sequence[int], checkerboard: Any) -> Any:
+    """The grid that has one site for each block of `grid`, on the same ranks."""
+    dims = [extent // edge for extent, edge in zip(grid.fdimensions, block, strict=True)]
+    return g.grid(dims, grid.precision, checkerboard, mpi=grid.mpi, parent=grid.parent)
+
+
+def multiples(precision: Any, known: Any) -> list[int]:
     """The numbers that must divide a rank's extents. `known` is any grid, for the SIMD width.
 
     The checkerboard takes a 2 from each. The lanes take 2 after 2 from t, z, y, x, t and so on.
     """
-    multiples = [2, 2, 2, 2]
+    numbers = [2, 2, 2, 2]
     for halving in range(lanes(known, precision).bit_length() - 1):
-        multiples[3 - halving % 4] *= 2
-    return multiples
+        numbers[3 - halving % 4] *= 2
+    return numbers
 
 
 def _fits(dims: Sequence[int], mpi: Sequence[int], multiples: Sequence[int]) -> bool:
@@ -73,7 +79,7 @@ def fits_in_single(grid: Any) -> bool:
 
     Single precision has twice the SIMD lanes, so it asks more of each rank's extents.
     """
-    return _fits(grid.fdimensions, grid.mpi, _multiples(g.single, grid))
+    return _fits(grid.fdimensions, grid.mpi, multiples(g.single, grid))
 
 
 @cache
@@ -130,19 +136,19 @@ def make_grid(dims: Sequence[int], precision: Any, ranks: Ranks) -> Any:
     A layout that does not fit the lattice is refused here, since Grid would abort on it.
     """
     dims, part = checked_dims(dims), ranks.grid if isinstance(ranks, GridRanks) else None
-    multiples = _multiples(precision, part or _job_grid((g.ranks(), 1, 1, 1)))
+    needed = multiples(precision, part or _job_grid((g.ranks(), 1, 1, 1)))
     flag = "--mpi_split" if part else "--mpi"
     try:
         mpi = part.mpi if part else _job_layout() or [1, 1, 1, 1]
         if math.prod(mpi) != ranks.count:
             raise InputError(f"the number of ranks is {ranks.count}, but --mpi is not given")
-        if not _fits(dims, mpi, multiples):
+        if not _fits(dims, mpi, needed):
             raise InputError(
                 f"with {flag} {_dotted(mpi)} in {precision.__name__} precision, the extents "
-                f"on each rank must be multiples of {tuple(multiples)}"
+                f"on each rank must be multiples of {tuple(needed)}"
             )
     except InputError as cause:
-        advice = _advice(dims, multiples, flag, ranks.count)
+        advice = _advice(dims, needed, flag, ranks.count)
         raise InputError(
             f"Grid cannot lay out a {spell(dims)} lattice: {cause}; {advice}"
         ) from None

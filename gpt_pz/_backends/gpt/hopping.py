@@ -8,15 +8,16 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from ..coarse import Coarsener
 from ..protocol import BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
-from .fields import Fermions, g
+from .fields import Fermions, LatticeFields, g
 from .grids import fits_in_single
 from .kernels import Kernel, Kernels
 from .links import LatticeLinks, equal_links
 from .matrix import BlackBox, inverse_of
 
-_scratch: WeakValueDictionary[int, Any] = WeakValueDictionary()
-"""The scratch vector of each grid, which all operators on that grid share."""
+_scratch: WeakValueDictionary[tuple, Any] = WeakValueDictionary()
+"""The scratch vector of each grid and shape, which all operators on such vectors share."""
 _TURN = 100
 """The rough cost, in hops, of waking an operator: Grid imports the links and inverts Mooee."""
 
@@ -29,8 +30,10 @@ class Traits(NamedTuple):
     is_open: bool
 
 
-def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> Fermions:
+def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> LatticeFields:
     grid = operator.F_grid if checkerboard is g.none else operator.F_grid_eo
+    if operator.name == "coarse":
+        return LatticeFields(grid, operator.otype, checkerboard)
     return Fermions(grid, checkerboard, is_open)
 
 
@@ -49,7 +52,8 @@ class _HoppingMatrix(Matrix):
         backward = [factor.adj().specialized_singlet_callable() for factor in reversed(factors)]
         self._forward, self._backward = (backward, forward) if dagger else (forward, backward)
         if len(factors) > 1:
-            self._between = _scratch.setdefault(self.fields.grid.obj, self.fields.new(1))
+            key = self.fields.grid.obj, self.fields.otype.shape
+            self._between = _scratch.setdefault(key, self.fields.new(1))
 
     def _chain(self, calls: Sequence[Callable], out: Any, field: Any) -> None:
         if self._interface.obj is None:
@@ -141,6 +145,7 @@ class _Blocks(Blocks):
             return {dagger: plain, not dagger: adjoint}
 
         self._hop, self._divide = calls(operator.Meooe), calls(operator.Mooee.inv())
+        self._multiply = calls(operator.Mooee)[False]
 
     # Grid takes the parity from the field.
     def hop(self, out: Any, field: Any, onto: int, adjoint: bool = False) -> None:
@@ -151,20 +156,21 @@ class _Blocks(Blocks):
         self._wake()
         self._divide[adjoint](out, field)
 
+    def multiply(self, out: Any, field: Any) -> None:
+        self._wake()
+        self._multiply(out, field)
+
+    def gamma5(self, field: Any) -> Any:
+        return g(g.gamma[5] * field)
+
 
 class LatticeBlockHopping(DividedHopping, BlockHopping):
     """A = d_e⁻¹ H_eo d_o⁻¹ H_oe of a GPT operator with diagonal d and hopping term H."""
 
-    def __init__(
-        self, grid: Any, build: Callable[[Precision], Kernel], traits: Traits, lend: Callable
-    ) -> None:
+    def __init__(self, grid: Any, build: Callable[[Precision], Kernel], traits: Traits) -> None:
         """Wrap the even-odd blocks of an operator of GPT's, which `build` makes in a given
-        precision.
-
-        `lend` makes it for the user's solver, in the precision that this expects.
-        """
+        precision."""
         super().__init__(grid, cache(build), Form.EVEN_ODD, traits)
-        self._lend = lend
 
     def _new_matrix(self, precision: Precision) -> Matrix:
         # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
@@ -174,6 +180,22 @@ class LatticeBlockHopping(DividedHopping, BlockHopping):
 
     def blocks(self, precision: Precision) -> Blocks:
         return _Blocks(self._build(precision), self._dagger, self._open)
+
+
+class FineHopping(LatticeBlockHopping):
+    """The even-odd blocks of a user's operator, which their solver or a multigrid can invert."""
+
+    def __init__(
+        self,
+        grid: Any,
+        build: Callable[[Precision], Kernel],
+        traits: Traits,
+        lend: Callable,
+        coarsener: Coarsener,
+    ) -> None:
+        """`lend` makes the operator for the user's solver, in the precision that this expects."""
+        super().__init__(grid, build, traits)
+        self._lend, self.coarsener = lend, coarsener
 
     def solver(self, inverter: Any) -> Callable[[Any], Any]:
         gc.collect()  # only that gives back the operators that the solver had in earlier runs

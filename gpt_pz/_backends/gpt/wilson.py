@@ -19,10 +19,11 @@ from ..._formats.header import spell
 from .. import boundaries
 from ..gauge_field import GaugeField
 from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
+from .coarse import LatticeCoarsener
 from .diagonal import anisotropy, diagonal_log_det, mass_term, require_mass
 from .fields import Fermions, g
 from .grids import in_double
-from .hopping import DividedHopping, LatticeBlockHopping, PlainHopping, Traits, WholeOperator
+from .hopping import DividedHopping, FineHopping, PlainHopping, Traits, WholeOperator
 from .kernels import Kernel, Kernels
 from .links import check_links, equal_links, is_open, scaled_by_slice
 from .ranks import GridRanks
@@ -226,11 +227,15 @@ class LatticeWilson(MassiveOperator):
             user._compare(operator.F_grid, partial(shifted, user.params["mass"] - mass))
         return kernels.at(mass, precision)
 
-    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> LatticeBlockHopping:
+    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> FineHopping:
         kernels = self._kernels()
         build = partial(self._checked, kernels, mass, others)
         lend = partial(kernels.new, mass, self._precision)
-        return LatticeBlockHopping(self.grid, build, self._traits, lend)
+        coarsener = LatticeCoarsener(self.grid, mass, self._traits, build, self.at_mass, self._key)
+        return FineHopping(self.grid, build, self._traits, lend, coarsener)
+
+    def _key(self) -> tuple:
+        return self.grid.obj, repr(self.field), repr(self._all_but_mass())
 
     def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
         form = Form.EVEN_ODD if even_odd else Form.FULL

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dirac import SPIN, STEPS
+from ..dirac import GAMMA5, SPIN, STEPS
 from ..protocol import SLOTS, BlockHopping, Blocks, Costs, Form, Hopping, Matrix, Precision
 from .fields import ArrayFields
 from .links import ArrayLinks, dagger, neighbours
@@ -155,6 +155,14 @@ class _Blocks(Blocks):
             np.conj(inverse.swapaxes(1, 2) @ field.reshape(shape).conj(), out=out.reshape(shape))
         else:
             np.matmul(inverse, field.reshape(shape), out=out.reshape(shape))
+
+    def multiply(self, out: np.ndarray, field: np.ndarray) -> None:
+        shape = (-1, 12, out.shape[1])
+        out.reshape(shape)[:] = np.linalg.solve(self._inverse[0], field.reshape(shape))
+
+    def gamma5(self, field: np.ndarray) -> np.ndarray:
+        signs = GAMMA5.astype(field.dtype)[:, None]
+        return (signs * field.reshape(-1, 4, 3 * field.shape[1])).reshape(field.shape)
 
 
 class WilsonBlockHopping(WilsonHopping, BlockHopping):

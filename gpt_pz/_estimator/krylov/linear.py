@@ -106,10 +106,10 @@ def own_attempts(matrix: Matrix, maxiter: int) -> Attempts:
     return Attempts(solvers, "Raise maxiter or tolerance")
 
 
-def users_attempts(inverter: Callable[[Field], Field]) -> Attempts:
-    """The user's solver, which knows no goal, applied to its own true residual if need be."""
+def users_attempts(inverter: Solver) -> Attempts:
+    """The user's solver or the multigrid, applied to its own true residual if need be."""
     advice = "The inverter failed; raise its maxiter or lower its eps"
-    return Attempts([lambda residual, _: inverter(residual)] * _INVERTER_CALLS, advice)
+    return Attempts([inverter] * _INVERTER_CALLS, advice)
 
 
 class Solution(NamedTuple):

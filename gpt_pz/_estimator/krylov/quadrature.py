@@ -9,6 +9,7 @@ Moments and Quadrature").
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from ..._errors import SpectrumError
 from .fractions import Fractions
@@ -99,3 +100,27 @@ def between_bounds(
         found[..., ready & waiting] = np.array([rules.values, gaps])[..., ready & waiting]
         waiting &= ~ready
     return found
+
+
+def squares_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
+    """|f(H) v|² as [function, vector], from the Lanczos matrix T of each v, with f(T) in f(H)'s place.
+
+    The tridiagonal systems of all poles are solved as one long one.
+    """
+    rows = np.array([sequence.row(n) for n in range(sequence.length)]).reshape(
+        -1, 2, len(sequence.norm)
+    )
+    squares = np.zeros((len(fractions.constants), len(sequence.norm)))
+    for vector in np.flatnonzero(sequence.norm):
+        diagonal, couplings = rows[..., vector].T
+        beside = np.tile(np.append(-couplings[:-1], 0), len(fractions.points))
+        bands = np.array(
+            [np.roll(beside, 1), np.subtract.outer(fractions.points, diagonal).ravel(), beside]
+        )
+        unit = np.eye(1, len(rows))
+        solved = solve_banded((1, 1), bands, np.tile(unit[0], len(fractions.points)))
+        images = fractions.constants[:, None] * unit + fractions.weights @ solved.reshape(
+            -1, len(rows)
+        )
+        squares[:, vector] = np.sum(abs(images) ** 2, axis=1) * sequence.norm[vector] ** 2
+    return squares

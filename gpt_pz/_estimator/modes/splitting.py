@@ -27,12 +27,14 @@ class Splitting:
             self._fields.table(left, map(shifted.image, right)), rcond=1e-6
         )
 
+    def coefficients(self, source: Field) -> np.ndarray:
+        """C W† b for a source b, as [mode, vector]."""
+        return self._small @ self._fields.overlaps(self.left, source)
+
     def split(self, source: Field) -> tuple[Field, Field]:
         """The part V C W† b of the solution for a source b, and the source that is left."""
         low = self._fields.combination((0, source))
-        self._fields.add_span(
-            low, self.right, self._small @ self._fields.overlaps(self.left, source)
-        )
+        self._fields.add_span(low, self.right, self.coefficients(source))
         return low, self._fields.combination((1, source), (-1, self.shifted.image(low)))
 
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:

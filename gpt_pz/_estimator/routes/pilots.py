@@ -20,7 +20,10 @@ def stored(value: Any) -> Any:
 
 
 def restored(kind: Any, value: Any) -> Any:
-    """The object of the type `kind` that `stored` turned into `value`."""
+    """The object of the type `kind` that `stored` turned into `value`.
+
+    A field that an earlier version did not store takes its default.
+    """
     if value is None:
         return None
     if get_origin(kind) is UnionType:  # some type, or None
@@ -28,7 +31,8 @@ def restored(kind: Any, value: Any) -> Any:
     if get_origin(kind) is tuple:
         return tuple(restored(get_args(kind)[0], item) for item in value)
     if hasattr(kind, "__dataclass_fields__"):
-        return kind(*(restored(field.type, value[field.name]) for field in fields(kind)))
+        present = (field for field in fields(kind) if field.name in value)
+        return kind(**{field.name: restored(field.type, value[field.name]) for field in present})
     if issubclass(kind, Enum):
         return kind[value.upper()]
     return complex(value) if kind is complex else value

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._backends.dispatch import as_operators
-from ..._backends.protocol import Operator
+from ..._backends.protocol import MassiveOperator, Operator
 from ..._errors import InputError
-from ..options import Options
+from ..options import MULTIGRID, Options
 from ..problem import Problem
 
 Timer = Callable[[str], object]
@@ -42,11 +42,21 @@ class Question:
     @cached_property
     def operators(self) -> list[Operator]:
         operators = as_operators(list(self.matrices))
-        if self.options.inverter is not None and operators[0].backend != "gpt":
+        if self.options.has_inverter and operators[0].backend != "gpt":
             raise InputError("inverter is a solver of GPT's, so it needs GPT's operators")
+        if self.options.inverter == MULTIGRID and not isinstance(operators[0], MassiveOperator):
+            raise InputError(
+                f"the multigrid is for operators of Wilson's type, not {operators[0].description}. "
+                "Give one of GPT's solvers as the inverter"
+            )
         return operators
 
     @property
     def hops(self) -> float:
         """The hops that all routes have spent on it, including any that gave way."""
         return sum(problem.hops for problem in self.problems)
+
+    @property
+    def solves(self) -> int:
+        """How often all routes have applied the user's inverter or the multigrid to a vector."""
+        return sum(problem.solves for problem in self.problems)

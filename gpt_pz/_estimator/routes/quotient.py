@@ -54,7 +54,7 @@ class _Quotient(Matrix):
     """
 
     def __init__(self, pair: Pair, options: Options, trial: Field) -> None:
-        self.fields, self._pair = pair.fields, pair
+        self.fields, self._pair, self.solves = pair.fields, pair, 0
         self._residual = options.tolerance or linear.relative_residual(pair.inverted.fields.size)
         image, reached = self._solve(trial)
         trace, square = abs(self.fields.summed_dots([(image, trial), (image, image)])[:, 0])
@@ -69,12 +69,16 @@ class _Quotient(Matrix):
         self.of_trial = self.fields.combination((-1, image))
         """A times the trial vector."""
 
+    def _attempt(self, source: Field, goals: np.ndarray) -> Field:
+        self.solves += 1
+        return self._pair.solve(source)
+
     def _solve(self, field: Field) -> tuple[Field, float]:
         """R M⁻¹ E times a field, and the relative residual of that solve."""
         matrix, source = self._pair.inverted, self._pair.extend(field)
         norm = np.sqrt(matrix.fields.squares(source))
         solved = linear.solve(
-            matrix, source, self._residual * norm, linear.users_attempts(self._pair.solve)
+            matrix, source, self._residual * norm, linear.users_attempts(self._attempt)
         )
         reached = np.sqrt(matrix.fields.squares(solved.residuals)[0]) / (norm[0] or 1)
         return self._pair.restrict(solved.vectors), float(reached)
@@ -94,6 +98,10 @@ class QuotientHopping(Hopping):
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         return self._matrix
+
+    @property
+    def solves(self) -> int:  # type: ignore[override]
+        return self._matrix.solves
 
     def compressed(self, matrix: Matrix) -> tuple[list[Field], np.ndarray]:
         """An orthonormal basis V of the Krylov space, and V† A V. `matrix` is A, with its count."""
@@ -150,10 +158,10 @@ class _QuotientZ2(PadeZ2):
 class Quotient(PadeLogarithms):
     """The ratio of two operators of GPT's that are not of Wilson's type, by the user's solver."""
 
-    sample_type = _QuotientZ2
+    sample_type, takes_inverter = _QuotientZ2, True
 
     def accepts(self) -> bool:
-        return self.options.inverter is not None and len(self.question.operators) == 2
+        return callable(self.options.inverter) and len(self.question.operators) == 2
 
     def _problem(self) -> Problem:
         first, second = self.question.operators

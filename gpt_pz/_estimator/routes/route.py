@@ -32,6 +32,8 @@ class Route(ABC):
     """A checkpoint holds this name. Routes that share one can resume from each other's pilots."""
     stream = ""
     """Weights of different streams never share noise, so that their product has no bias."""
+    takes_inverter = False
+    """Whether it leaves its solves to the `inverter` of the options."""
 
     def __init__(self, question: Question) -> None:
         self.question, self.options = question, replace(question.options, stream=self.stream)

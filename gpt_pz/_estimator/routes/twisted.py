@@ -33,6 +33,10 @@ class Factor(Function):
     def numbers(self) -> list[complex]:
         return [self.mu, self.order]
 
+    @property
+    def power(self) -> int:
+        return self.order
+
     def h(self, values: np.ndarray) -> np.ndarray:
         ratio = self.mu**2 / values
         return np.log1p(ratio if self.order == 1 else ratio**2 / (1 + 2 * ratio))

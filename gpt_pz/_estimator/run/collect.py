@@ -56,6 +56,7 @@ def collect(setup: Setup, data: Data, state: State, options: Options) -> list[Re
                 _run=run,
                 modes=setup.modes,
                 route=setup.described(data),
+                solves=state.solves,
             )
         )
     return results

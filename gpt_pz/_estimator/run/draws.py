@@ -16,7 +16,7 @@ from ..noise import stream_key
 from ..options import Options
 from ..problem import Problem
 from ..routes.route import Setup
-from ..sampling.scheme import Data, Group, Planner, Request, Spread
+from ..sampling.scheme import Data, Group, Planner, Request, Scheme, Spread
 from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
 
@@ -99,11 +99,33 @@ def _fewest(suffices: Callable[[float], bool], least: float) -> float:
     return high
 
 
+class _Outlook(NamedTuple):
+    """The one round that would bring a weight to its goal."""
+
+    requests: Callable[[float], list[Request]]
+    """The requests of a round with any mean number of noises."""
+    noises: float
+    hops: float
+    variances: np.ndarray
+    """The variance of each weight after it."""
+    risk: float
+    """The largest fraction of the goal's variance that it adds."""
+
+
 class PoissonRounds(Rounds):
     """The rounds of a weight: after the first, their counts are drawn from Poisson
     distributions."""
 
     fixed_goal = True
+
+    @classmethod
+    def of(cls, scheme: Scheme, problem: Problem, options: Options) -> Rounds:
+        return (_FixedRounds if scheme.planner.fixed_counts else cls)(scheme, problem, options)
+
+    def _counts(self, state: State, means: Sequence[Request]) -> list[Request]:
+        key = stream_key(self._options.sample_seed, f"counts {len(state.draws)}")
+        rng = np.random.default_rng(key)
+        return [mean._replace(noises=rng.poisson(min(mean.noises, 1e15))) for mean in means]
 
     def next(self, state: State, data: Data) -> Round:
         left = 1 - sum(draw.part for draw in state.draws)
@@ -114,21 +136,17 @@ class PoissonRounds(Rounds):
                 return Round(data, more, None, _hops(self._planner, more), still_first=True)
             data = data._replace(powers=self._planner.best_powers(data))
         if self._goal.error:
-            draw, error, hops = self._towards_error(state, data, left)
+            outlook = self._outlook(state, data, left)
+            draw = self._draw(state, data, left, outlook)
+            error, hops = outlook.variances.max() ** 0.5, outlook.hops
         else:
             means, error = self._planner.fresh_start(data)
             draw, hops = Draw(means, 1.0), _hops(self._planner, means)
-        rng = np.random.default_rng(
-            stream_key(self._options.sample_seed, f"counts {len(state.draws)}")
-        )
-        requests = [
-            mean._replace(noises=rng.poisson(min(mean.noises, 1e15))) for mean in draw.means
-        ]
+        requests = self._counts(state, draw.means)
         # Once a round counts, its centre must stay as it is: no sample is measured again.
         return Round(data, requests, None if state.draws else error, hops, draw)
 
-    def _towards_error(self, state: State, data: Data, left: float) -> tuple[Draw, float, float]:
-        """The next round, the error that is expected in the end, and the hops until then."""
+    def _outlook(self, state: State, data: Data, left: float) -> _Outlook:
         planner, spread = self._planner, self._statistics.spread(data, self._outputs)
         requests, spent = planner.proportions(data), _spent(state, data, spread)
         # If the earlier rounds have used up more than they should, the goal is out of reach.
@@ -143,12 +161,38 @@ class PoissonRounds(Rounds):
         per_noise = _hops(planner, requests(1e6)) / 1e6
         least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, 2.0)
         noises = _fewest(lambda noises: bool(np.all(foreseen(noises) <= aim)), least)
-        means, variances = requests(noises), foreseen(noises)
-        hops, done = _hops(planner, means), _hops(planner, data.groups)
-        error = variances.max() ** 0.5
-        fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
+        variances = foreseen(noises)
         risk = np.max(variances - combined(spent)) / goal
+        return _Outlook(requests, noises, _hops(planner, requests(noises)), variances, risk)
+
+    def _draw(self, state: State, data: Data, left: float, outlook: _Outlook) -> Draw:
+        """The next round, while the part `left` of the exponent has none yet."""
+        requests, noises, hops, variances, risk = outlook
+        done = _hops(self._planner, data.groups)
+        fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
         if fraction >= 1 and (left <= _LAST_PART or risk <= _FIRST_PART * left):
-            return Draw(means, left, variances), error, hops
+            return Draw(requests(noises), left, variances)
         fraction = min(fraction, _LARGEST_FRACTION if state.draws else _FIRST_PART)
-        return Draw(requests(fraction * noises / _RESERVE), fraction * left), error, hops
+        return Draw(requests(fraction * noises / _RESERVE), fraction * left)
+
+
+class _FixedRounds(PoissonRounds):
+    """The rounds of a weight with a small error, whose every noise counts. Two are often enough.
+
+    Its scheme knows the variance from few noises, so the last round may be the largest.
+    """
+
+    def _counts(self, state: State, means: Sequence[Request]) -> list[Request]:
+        return list(means)
+
+    def _draw(self, state: State, data: Data, left: float, outlook: _Outlook) -> Draw:
+        requests, noises, hops, variances, risk = outlook
+        done = _hops(self._planner, data.groups or requests(0))
+        fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
+        if state.draws and fraction >= 1:
+            return Draw(requests(noises), left, variances)
+        fraction = min(fraction, _LARGEST_FRACTION if state.draws else _FIRST_PART)
+        part = fraction * left
+        if not state.draws:  # where the fewest noises are more than enough, both rounds are alike
+            part = float(np.clip(np.sqrt(_RESERVE * _FIRST_PART / risk) * (noises <= 2), part, 0.5))
+        return Draw(requests(fraction * noises / _RESERVE), part)

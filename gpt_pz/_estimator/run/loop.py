@@ -55,7 +55,7 @@ class Run:
         """`signals` gains each signal that comes, if the run is to stop for them."""
         self._route, self.options = route, route.options
         self._checkpoint, self._signals = checkpoint, signals
-        self._counted = 0, route.question.started  # the hops and the clock that the state has
+        self._counted = 0, 0, route.question.started  # the hops, solves and clock in the state
         self._fingerprint = cache(partial(fingerprint, route, rounds.fixed_goal))
         goal = self.options.goal
         if checkpoint and (saved := checkpoint.saved):
@@ -73,7 +73,7 @@ class Run:
         problem, scheme, samples = self.setup[:3]
         self.bias = Bias(problem, samples, self.options, self.setup.fields.size)
         self._limit = hop_limit(self.options.max_hops, problem.families[0].hopping.dims)
-        self._rounds, self._pace = rounds(scheme, problem, self.options), Pace(scheme.planner)
+        self._rounds, self._pace = rounds.of(scheme, problem, self.options), Pace(scheme.planner)
         self._later_hops = 0.0
         """About how many hops the goal takes beyond the rounds that are scheduled."""
         self._measured_hops = 0.0
@@ -94,7 +94,7 @@ class Run:
             plan = self._rounds.next(state, self._data())
             if plan.requests:
                 self._route.foresee(plan.hops)
-            if is_dry(self.options) and not plan.still_first:
+            if is_dry(self.options) and state.jobs and not plan.still_first:
                 first = len(state.jobs) == state.first_round and not self._rounds.fixed_goal
                 if first and plan.requests and (more := trial(plan, self.setup.scheme.planner)):
                     self._schedule(more)
@@ -103,7 +103,7 @@ class Run:
                 raise Foreseen(
                     foresee(self._route.problem, self.setup, state, plan, self._pace, self._limit)
                 )
-            if plan.requests:
+            if plan.requests and state.jobs:
                 self._require_affordable(plan.hops)
             self._refine(plan)
             if state.done < state.planned:
@@ -182,7 +182,8 @@ class Run:
         if plan.error is not None:
             error = min(plan.error, self.options.error or plan.error)
             accuracy = self.bias.accuracy_for(error, self.state.accuracy)
-            self.state.refine(accuracy, self.bias.is_too_coarse(plan.data, error))
+            again = bool(plan.data.groups) and self.bias.is_too_coarse(plan.data, error)
+            self.state.refine(accuracy, again)
 
     def _require_affordable(self, more_hops: float) -> None:
         self._account()
@@ -195,10 +196,10 @@ class Run:
             )
 
     def _account(self) -> None:
-        """Add the hops and the seconds since the last call to the state."""
-        before = self._counted
-        self._counted = round(self._route.question.hops), time.perf_counter()
-        self.state.spend(self._counted[0] - before[0], self._counted[1] - before[1])
+        """Add the hops, the solves and the seconds since the last call to the state."""
+        question, (hops, solves, seconds) = self._route.question, self._counted
+        now = self._counted = round(question.hops), question.solves, time.perf_counter()
+        self.state.spend(now[0] - hops, now[1] - solves, now[2] - seconds)
 
     def _save(self) -> None:
         self._account()
@@ -238,7 +239,7 @@ class Run:
 
     def _interruption(self, number: signal.Signals) -> Interrupted:
         solved = sum(job.done for job in self.state.jobs if job.request.solved)
-        enough = solved >= min(FEWEST, self.state.jobs[0].count) and not self._rounds.fixed_goal
+        enough = not self._rounds.fixed_goal and solved >= min(FEWEST, self.state.jobs[0].count)
         results = self.results(self._data()) if enough else []
         found = f"so far {', '.join(map(str, results))}" if results else "no estimate yet"
         saved = f"; saved in {self.options.checkpoint}" if self._checkpoint else ""

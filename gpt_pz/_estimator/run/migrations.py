@@ -6,7 +6,7 @@ from ..options import DEFAULT_MAX_MODES
 from ..sampling.scheme import Data, Planner
 from .state import Draw, State
 
-VERSION = 3
+VERSION = 4
 """The version of the checkpoints that are written."""
 
 
@@ -29,10 +29,11 @@ def upgraded(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a checkpoint of any version, as the present version would have it.
 
     Version 1 is version 2 without some keys. Version 2 names neither its route nor its stream.
+    Version 3 lacks only the count of solves, and those fields of pilots that have a default.
     """
-    if content["version"] == VERSION:
-        return content
-    state = {"draws": [], "products": False, "stream": ""} | content["state"]
+    state = {"draws": [], "products": False, "stream": "", "solves": 0} | content["state"]
+    if content["version"] >= 3:
+        return content | {"state": state}
     routes, pilots = zip(*map(_route_and_pilot, state["pilots"]), strict=True)
     return content | {
         "options": {"max_modes": DEFAULT_MAX_MODES} | content["options"],

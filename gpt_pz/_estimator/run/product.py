@@ -5,6 +5,9 @@ terms z_j is Poisson distributed, the product of the (1 + z_j) has exactly exp(m
 as its mean. This is Bhanot and Kennedy's stochastic series, in product form. The terms are taken
 about a centre from earlier rounds, so they are small and the product is nearly always positive.
 Each round estimates a power of the weight in this way, and the powers add up to 1.
+
+Rounds with fixed counts give their mean as the centre, and no terms. They serve only where σ is so
+small that dividing by an estimate of exp(σ²/2) leaves nothing that matters.
 """
 
 import numpy as np
@@ -42,7 +45,10 @@ def weights(run: Run, data: Data) -> list[Weight]:
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
     variances = draws.final_variances(state, data, run.setup, run.options)
     errors = relative_errors(variances, run.options.goal)
-    rows = zip(logs, outputs @ problem.offsets, errors, run.bias.judged(data, errors), strict=True)
+    biases = run.bias.judged(data, errors)
+    if run.setup.scheme.planner.fixed_counts:  # the variance is known to about a half
+        logs, biases = logs - variances / 2, biases + variances / 4
+    rows = zip(logs, outputs @ problem.offsets, errors, biases, strict=True)
     cost, options = (state.done, state.hops, state.seconds), run.options.recorded()
     return [
         Weight(
@@ -55,6 +61,7 @@ def weights(run: Run, data: Data) -> list[Weight]:
             real,
             run.setup.modes,
             run.setup.described(data),
+            state.solves,
         )
         for log, offset, error, bias in rows
     ]

@@ -46,6 +46,11 @@ class Rounds(ABC):
         self._problem, self._options = problem, options
         self._outputs, self._goal = problem.outputs, options.goal
 
+    @classmethod
+    def of(cls, scheme: Scheme, problem: Problem, options: Options) -> "Rounds":
+        """The rule of this kind that suits a scheme."""
+        return cls(scheme, problem, options)
+
     @abstractmethod
     def next(self, state: State, data: Data) -> Round:
         """The next round, when all that is scheduled is measured."""

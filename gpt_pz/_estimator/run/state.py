@@ -63,6 +63,7 @@ class State:
     draws: list[Draw] = field(default_factory=list)
     """For a weight, the rounds that the other jobs belong to, in order."""
     hops: int = 0
+    solves: int = 0
     seconds: float = 0.0
     """What has been spent, earlier runs of the same checkpoint included."""
     products: bool = True
@@ -139,6 +140,7 @@ class State:
                 last.moments, last.values = last.moments[: last.done], last.values[: last.done]
         self.goal = goal
 
-    def spend(self, hops: int, seconds: float) -> None:
+    def spend(self, hops: int, solves: int, seconds: float) -> None:
         self.hops += hops
+        self.solves += solves
         self.seconds += seconds

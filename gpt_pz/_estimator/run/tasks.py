@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from ..._errors import warn
 from ..routes.question import Question
 from ..routes.route import GiveWay, SampledRoute
 from ..routes.table import ROUTES
@@ -25,6 +26,12 @@ def _by_a_route(question: Question) -> list:
         saved = checkpoint.saved if checkpoint else None
         if saved and route.name != saved.state.route in (later.name for later in routes):
             raise GiveWay
+        if options.has_inverter and not route.takes_inverter:
+            warn(
+                "inverter is not used: it serves twisted-mass weights and nearby masses on one "
+                "gauge field, and this run takes each determinant by itself",
+                UserWarning,
+            )
         rounds = UntilGoal if question.exponents is None else PoissonRounds
         run = Run(route, rounds, checkpoint, signals if stoppable else None)
         question.timer("traces and noises")

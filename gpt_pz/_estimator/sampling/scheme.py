@@ -176,6 +176,10 @@ class Planner(ABC):
     """The part of a scheme that decides what to measure next, to reach the goal in the least
     time."""
 
+    fixed_counts = False
+    """Whether the rounds of a weight have exactly the counts that it gives. There is then no first
+    round, and the `proportions` are whole numbers."""
+
     @abstractmethod
     def first_round(self) -> list[Request]:
         """Which noises to measure first, and how deeply: enough to show the variances.

@@ -7,15 +7,17 @@ import numpy as np
 
 from ...._backends.protocol import Field
 from ...._errors import ConvergenceError
+from ...solvers.inverse import Inverse
+from ...solvers.lanczos import LOOSER
 from .ratios import MassRatio
 from .schur import Schur
 
 LARGEST_RADIUS = 0.5
 """The series is used only if no eigenvalue of δ G is above this. Beyond it each digit takes more
 than three solves, and at 1 an eigenvalue can cross zero."""
-_ORDERS = np.arange(1, 41)
+ORDERS = np.arange(1, 41)
 """The series is given up after these orders. At the largest radius, the rest is 1e-12 by then."""
-_LOOSEST = 1e-3
+LOOSEST = 1e-3
 """The series is summed to this error however loose the goal is. With a looser one, the terms that
 are left out make the curvature look large, and runs take up to 17% more hops."""
 
@@ -39,6 +41,8 @@ class Curvature:
     """The number of full solves that one noise took."""
     square: float
     """|G η|² of the first noise, which says how much a rounding error matters."""
+    second: float = 0.0
+    """|G² η| of the first noise."""
 
 
 def reach(ratios: Sequence[MassRatio]) -> float:
@@ -49,20 +53,23 @@ def reach(ratios: Sequence[MassRatio]) -> float:
 def curvature(
     ratios: Sequence[MassRatio],
     schur: Schur,
-    solve: Callable[[Field], Field],
+    inverse: Inverse,
     noise: Sequence[Field],
     tolerance: float,
+    guess: Callable[[Field], Field] = lambda source: None,
+    orders: int | None = None,
 ) -> Curvature:
     """The `Curvature` of some noises: G is applied until the rest of the series is within
     tolerance.
 
-    `solve` applies S⁻¹, and `noise` is the even and the odd half of η.
+    `noise` is the even and the odd half of η, and `guess` is that of `Schur.applied`. The series is
+    given up after so many `orders`, if that is fewer than usual.
     """
     halves, unit, vector = (schur.fields, schur.odd_fields), reach(ratios), noise
-    coefficients = np.array([ratio.coefficients(_ORDERS, unit) for ratio in ratios])
+    coefficients = np.array([ratio.coefficients(ORDERS, unit) for ratio in ratios])
     moments, norms = [], [np.sqrt(2 * schur.fields.size)]
-    for order in _ORDERS.tolist():
-        solved = schur.inverse(vector[0], vector[1], solve)
+    for order in ORDERS[:orders].tolist():
+        solved = schur.applied(vector, inverse, LOOSER if order > 1 else 1, guess)
         vector = [f.combination((unit, v)) for f, v in zip(halves, solved, strict=True)]
         parts = zip(halves, vector, noise, strict=True)
         moment, square = np.sum([f.summed_dots([(v, eta), (v, v)]) for f, v, eta in parts], axis=0)
@@ -75,14 +82,13 @@ def curvature(
         radius = np.maximum(norms[-1] ** (1 / order), growth)
         if growth.max() > 1.5 * LARGEST_RADIUS:
             break
-        ahead = _ORDERS[: len(_ORDERS) - order, None]
+        ahead = ORDERS[: len(ORDERS) - order, None]
         later = norms[-1] * radius**ahead + abs(moment) * growth**ahead
         errors = abs(coefficients[:, order:]) @ later
-        if errors.max() <= min(tolerance, _LOOSEST):
+        if errors.max() <= min(tolerance, LOOSEST):
             kept, first = coefficients[:, 1:order], float(norms[1][0] / unit) ** 2
-            return Curvature(
-                kept @ moments[1:], abs(kept) @ norms[2:] + errors, errors, order, first
-            )
+            sizes, second = abs(kept) @ norms[2:] + errors, float(norms[2][0]) / unit**2
+            return Curvature(kept @ moments[1:], sizes, errors, order, first, second)
     raise NotNearby(
         "a low mode makes the series in the difference of the masses diverge. With another seed "
         "the pilot will find it, and take each determinant by itself"

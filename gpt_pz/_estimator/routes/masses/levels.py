@@ -1,6 +1,7 @@
 """Levels for Tr G = known part + Σ b_n Tr Y Ψ_n(A) + rest: their expansion and their sampler.
 
-Moment 0 is the known part, and moment n + 1 is η† Y Ψ_n(A) η. The rest includes the curvature.
+Moment 0 is the known part, and moment n + 1 is η† Y Ψ_n(A) η. With a multigrid, its
+first steps follow as more levels. The rest includes the curvature.
 A group of heavy masses has fewer terms than one of light masses, and its later moments are 0.
 """
 
@@ -43,14 +44,21 @@ class MassExpansion(Expansion):
         self._solve_hops = sum(
             s.pilot.hops
             + s.curvature_solves(tolerance)
-            * (s.pilot.hops + s.pilot.is_solution * len(s.pilot.series))
+            * (s.pilot.hops + s.pilot.is_solution * len(s.pilot.series) + s.pilot.stages.sum())
             for s in samples
         )
         """What the full solves of a noise take beyond its levels."""
         self._depths = np.array([len(pilot.series) for pilot in self._pilots])
-        length = self._depths.max()
+        length = max(pilot.depth for pilot in self._pilots)
+        self._stage_hops = sum(
+            _padded(np.r_[0, 0 * pilot.series.real, pilot.stages], length + 2)
+            for pilot in self._pilots
+        )
+        """What the multigrid takes on each level."""
+        factors = [np.r_[1, pilot.series, np.ones(len(pilot.stages))] for pilot in self._pilots]
         series = [
-            np.outer(s.slopes, _padded(np.append(1, s.pilot.series), length + 1)) for s in samples
+            np.outer(sample.slopes, _padded(own, length + 1))
+            for sample, own in zip(samples, factors, strict=True)
         ]
         hoppings = [family.hopping for family in problem.families]
         super().__init__(problem, np.concatenate(series), all(h.real for h in hoppings))
@@ -92,12 +100,14 @@ class MassExpansion(Expansion):
         costs = (levels[:, None] <= self._depths).sum(axis=1) * (
             1 + model.dot + model.step * (levels > cheap)
         )
+        costs += self._stage_hops
         costs[0] = len(self._pilots) * (model.noise + _START - 1)
         costs[-1] = self._solve_hops + model.step * self._depths.sum() + 5
         return np.append(costs[: exact + 2].sum(), costs[exact + 2 :])
 
     def hops(self, request: Request) -> float:
         levels = np.minimum(request.depth, self._depths).sum() + len(self._depths) / 2
+        levels += self._stage_hops[: request.depth + 1].sum()
         return request.noises * (levels + self._solve_hops * request.solved)
 
 
@@ -127,12 +137,14 @@ class MassSampler(LevelSampler):
         moments[0] = sample.schur(precision).known_trace
         if len(local):
             sums = require_finite(self._fields.total(local.astype(complex)))
-            moments[1 : len(sums) + 1] = sample.pilot.sketch.polynomials.orthonormal(sums)
+            terms = len(sample.pilot.series)
+            sums[:terms] = sample.pilot.sketch.polynomials.orthonormal(sums[:terms])
+            moments[1 : len(sums) + 1] = sums
         return moments
 
     def _moments(self, family: int, indices: range, depth: int, precision: Precision) -> np.ndarray:
         sample, local = self._samples[family], np.zeros((0, len(indices)))
-        if count := min(depth, len(sample.pilot.series)):
+        if count := min(depth, sample.pilot.depth):
             schur = sample.schur(precision)
             noises = sample.noise.batches(schur.fields, indices)
             local = np.hstack([sample.local_moments(schur, eta, count) for eta in noises])

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ...._backends.protocol import Determinant, Mass, MassiveOperator
+from ...family import Family
 from ...problem import Problem
 
 _WIDEST = 0.5
@@ -37,6 +38,11 @@ class MassRatio(Determinant):
     @property
     def numbers(self) -> list[complex]:
         return [*super().numbers, *self.shifts, *self.exponents]
+
+
+def ratios_of(family: Family) -> Sequence[MassRatio]:
+    """The determinants of a family that `mass_problem` has made."""
+    return cast(Sequence[MassRatio], family.determinants)
 
 
 def _groups(values: np.ndarray, table: np.ndarray) -> list[slice] | None:

@@ -11,8 +11,9 @@ from ...problem import Problem
 from ...sampling.bias import tolerance_for
 from ...sampling.levels.planner import level_scheme
 from ...sampling.scheme import Accuracy
+from ...solvers.inverse import Krylov
 from ..route import GiveWay, SampledRoute, Setup
-from .inverse import inverse_for
+from .curvature import NotNearby
 from .levels import MassExpansion, MassSampler
 from .pilot import MassPilot
 from .ratios import mass_problem
@@ -23,7 +24,7 @@ from .survey import restored, survey
 class NearbyMasses(SampledRoute):
     """A series in the difference of the masses, if every output is a ratio between nearby ones."""
 
-    name, pilot_type = "masses", MassPilot
+    name, pilot_type, takes_inverter = "masses", MassPilot, True
 
     @property
     def _operators(self) -> list[MassiveOperator]:
@@ -52,7 +53,7 @@ class NearbyMasses(SampledRoute):
 
     def explore(self) -> Setup:
         options, samples = self.options, list[MassSample]()
-        if self._operators[0].is_plain and options.inverter is None:
+        if self._operators[0].is_plain and not options.has_inverter:
             raise GiveWay  # all its masses share a sequence of the logarithm already
         precision = self._first_precision
         accuracy = Accuracy(precision, tolerance_for(options.error, self.problem))
@@ -61,12 +62,9 @@ class NearbyMasses(SampledRoute):
             left = replace(
                 options, max_modes=options.max_modes - sum(s.pilot.count for s in samples)
             )
-            inverse = inverse_for(family, left)
             try:
-                samples.append(
-                    survey(family, self.problem.columns(family), left, inverse, accuracy)
-                )
-            except inverse.gives_way_on:
+                samples.append(survey(family, self.problem.columns(family), left, accuracy))
+            except NotNearby:
                 raise GiveWay from None
         return self._setup(samples, precision, options)
 
@@ -83,4 +81,15 @@ class NearbyMasses(SampledRoute):
         expansion = MassExpansion(problem, samples, tolerance_for(options.error, problem))
         scheme = level_scheme(expansion, MassSampler(samples, fields), options.goal, fields)
         modes = sum(sample.pilot.count for sample in samples)
-        return Setup(problem, scheme, samples, Accuracy(precision), modes, "a series in the mass")
+        separated = np.concatenate([sample.separated for sample in samples])
+        if np.any(abs(np.sin(separated.imag)) > 1e-9):
+            raise GiveWay  # a fractional power of a negative ratio, which the next route judges
+        algorithm = ", by ".join(
+            [
+                "a series in the mass",
+                *{s.inverse.name: 0 for s in samples if type(s.inverse) is not Krylov},
+            ]
+        )
+        return Setup(
+            problem.plus(separated), scheme, samples, Accuracy(precision), modes, algorithm
+        )

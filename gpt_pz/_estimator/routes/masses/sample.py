@@ -1,26 +1,51 @@
 """The samples of a group of nearby masses: the moments of the levels, and the full solves."""
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from typing import cast
 
 import numpy as np
 
 from ...._backends.protocol import Field, Precision
 from ...family import Family
+from ...krylov.sketch import Sketch
 from ...noise import Noise
 from ...options import Options
 from ...sampling.bias import Samples
 from ...sampling.scheme import Accuracy
 from .curvature import Curvature, curvature
-from .inverse import Inverse
+from ...solvers.inverse import ByMultigrid, Inverse
 from .pilot import MassPilot
-from .ratios import MassRatio
+from .ratios import ratios_of
 from .schur import Schur
 
 _NEGLIGIBLE = 3
 """The curvature is left to the pilot's noise if its spread is below this many tolerances, which is
 6% of the error. More would show in `bias`, and a third of it costs up to 10% more hops."""
+
+
+def polynomial_guess(
+    schur: Schur,
+    sketch: Sketch,
+    series: np.ndarray,
+    source: Field,
+    left: Field = None,
+    summed: bool = True,
+) -> tuple[Field, list]:
+    """The guess Σ series[n] Ψ_n(A) source at S⁻¹ source, or None unless `summed`, and the moments.
+
+    Those are this process's sums left† Φ_n(A) source, if there is a `left`.
+    """
+    fields = schur.fields
+    solution, moments = fields.combination((0, source)) if summed else None, []
+    if len(series) and (summed or left is not None):
+        vectors = sketch.polynomials.vectors(schur.matrix, source, len(series) - 1)
+        for factor, vector in zip(sketch.in_recurrence(series), vectors, strict=True):
+            if left is not None:
+                moments.append(fields.dots([(left, vector)])[0])
+            if summed:
+                fields.add(solution, factor, vector)
+    return solution, moments
 
 
 class MassSample(Samples):
@@ -32,45 +57,48 @@ class MassSample(Samples):
         self, family: Family, options: Options, pilot: MassPilot, schur: Schur, inverse: Inverse
     ) -> None:
         """`schur` is the operator with the pilot's low modes, in any precision."""
-        self.family, self.pilot, self._inverse = family, pilot, inverse
+        self.family, self.pilot, self.inverse = family, pilot, inverse
         self.noise = options.sample_noise()
-        self._ratios = cast(Sequence[MassRatio], family.determinants)
+        self._ratios = ratios_of(family)
         self.slopes = np.array([ratio.slope for ratio in self._ratios])
         """The coefficient c_1 of each ratio."""
         self.schur = cache(schur.in_precision)
         """The operator with the pilot's modes, by precision."""
 
     def local_moments(self, schur: Schur, noise: Field, count: int) -> np.ndarray:
-        """η† Y Φ_n(A) η for n = 0 to count - 1, on this process's sites only."""
+        """The moments of the first `count` levels, on this process's sites only.
+
+        They are η† Y Φ_n(A) η, and then η† Y times what each step of the multigrid improves.
+        """
         left, source = schur.derivative_adjoint(noise), schur.deflated(noise)
+        if (stages := count - len(self.pilot.series)) > 0:
+            return np.array(self._through_levels(schur, source, left, stages)[1])
         return self.pilot.sketch.polynomials.local_moments(schur.matrix, source, count - 1, left)
 
     def _replay(self, schur: Schur, source: Field, left: Field = None) -> tuple[Field, list]:
-        """Run the pilot's recurrence on `source`, for a guess at S⁻¹ source and for moments.
+        pilot = self.pilot
+        return polynomial_guess(schur, pilot.sketch, pilot.series, source, left, pilot.is_solution)
 
-        The guess is Σ b_n Ψ_n(A) source, or None if the pilot did not converge. The moments are
-        this process's sums left† Φ_n(A) source, if there is a `left`.
-        """
-        fields, pilot = schur.fields, self.pilot
-        solution, moments = fields.combination((0, source)) if pilot.is_solution else None, []
-        if len(pilot.series) and (pilot.is_solution or left is not None):
-            vectors = pilot.sketch.polynomials.vectors(schur.matrix, source, len(pilot.series) - 1)
-            for factor, vector in zip(
-                pilot.sketch.in_recurrence(pilot.series), vectors, strict=True
-            ):
-                if left is not None:
-                    moments.append(fields.dots([(left, vector)])[0])
-                if pilot.is_solution:
-                    fields.add(solution, factor, vector)
-        return solution, moments
+    def _through_levels(
+        self, schur: Schur, source: Field, left: Field, stages: int
+    ) -> tuple[Field, list]:
+        """The guess and the moments of `polynomial_guess`, carried on by so many `stages`."""
+        fields, (guess, moments) = schur.fields, self._replay(schur, source, left)
+        if stages:
+            assert self.pilot.factors is not None
+            residual, sums = fields.combination((1, source), (-1, schur.shifted.image(guess))), []
+            steps = cast(ByMultigrid, self.inverse).multigrid.steps(residual)
+            factors = self.pilot.factors[:stages, :stages]
+            for factor, step in zip(factors[-1], map(fields.converted, steps), strict=False):
+                sums.append(fields.dots([(left, step)])[0])
+                fields.add(guess, factor, step)
+            moments += list(np.diff(factors @ sums, axis=0, prepend=0))
+        return guess, moments
 
-    def _solve(self, schur: Schur, source: Field) -> Field:
-        """S⁻¹ times a field, starting from what the modes and the polynomial give."""
-        low, rest = schur.splitting.split(source) if schur.splitting else (None, source)
-        guess = self._replay(schur, rest)[0]
-        if guess is not None and low is not None:
-            schur.fields.add(guess, 1, low)
-        return self._inverse(schur, source, guess=guess).vectors
+    @property
+    def separated(self) -> np.ndarray:
+        """The part of each ratio's logarithm that its low modes have without noise."""
+        return 0 * self.slopes if self.pilot.separated is None else self.pilot.separated[0]
 
     @property
     def pilot_curvature(self) -> Curvature:
@@ -81,8 +109,14 @@ class MassSample(Samples):
         """The terms of the series beyond the first, for the noises with these numbers."""
         schur = self.schur(accuracy.precision)
         halves = [noise.draw(fields, indices) for fields in (schur.fields, schur.odd_fields)]
-        solve = partial(self._solve, schur)
-        return curvature(self._ratios, schur, solve, halves, accuracy.tolerance)
+        return curvature(
+            self._ratios,
+            schur,
+            self.inverse,
+            halves,
+            accuracy.tolerance,
+            lambda source: self._replay(schur, source)[0],
+        )
 
     def curvature_solves(self, tolerance: float) -> int:
         """How many full solves a noise spends on its curvature: none if the pilot's will do."""
@@ -97,10 +131,10 @@ class MassSample(Samples):
         schur = self.schur(accuracy.precision)
         fields, noise = schur.fields, self.noise.draw(schur.fields, indices)
         left, source = schur.derivative_adjoint(noise), schur.deflated(noise)
-        solution, moments = self._replay(schur, source, left)
+        solution, moments = self._through_levels(schur, source, left, len(self.pilot.stages))
         slope, before = abs(self.slopes).max(), np.inf
         for tighter in 10.0 ** -np.arange(9):
-            solution, residual = self._inverse(schur, source, tighter, solution)
+            solution, residual = self.inverse(schur, source, tighter, solution)
             norms = [(v, v) for v in (left, solution, residual)]
             value, seen, *squares = fields.summed_dots([(left, solution), (left, residual), *norms])
             # The residual is lengthened as the source was, and overlaps as a random vector would.
@@ -124,4 +158,5 @@ class MassSample(Samples):
         A change ε of the diagonal, which is about 4, changes Tr G by at most ε |G η|².
         """
         matrix = self.family.matrix(precision)
-        return abs(self.slopes) * 8 * matrix.rounding * self.pilot_curvature.square
+        bias = abs(self.slopes) * 8 * matrix.rounding * self.pilot_curvature.square
+        return bias if self.pilot.separated is None else bias + self.pilot.separated[1].real

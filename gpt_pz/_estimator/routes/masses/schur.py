@@ -1,91 +1,89 @@
-"""The operator at the middle mass in its even-odd form: its inverse, and its derivative by mass."""
+"""The operator at the middle mass with its low modes: its derivative by mass, and known traces."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
-from ...._backends.general import Shifted
-from ...._backends.protocol import BlockHopping, Field, Precision
+from ...._backends.protocol import Field, Precision
 from ...family import Family
 from ...krylov.powers import local_moments
 from ...modes.splitting import Splitting
+from ...solvers.even_odd import EVEN, ODD, EvenOdd
+from ...solvers.inverse import Inverse
 from ...traces import exact_traces, probing
 
-EVEN, ODD = 0, 1
-"""The two parities, as `Blocks` numbers them."""
 
+class Schur(EvenOdd):
+    """The even-odd form of the operator, with what Tr G needs beside the inverse."""
 
-class Schur:
-    """The Schur complement S = 1 - A, with A = d_e⁻¹ H_eo d_o⁻¹ H_oe, in one precision.
+    def __init__(
+        self,
+        family: Family,
+        precision: Precision,
+        right: Sequence[Field] = (),
+        left: Sequence[Field] = (),
+        separate: bool = False,
+    ) -> None:
+        """`right` and `left` are the low modes of A and of A† to deflate, in either precision.
 
-    Its hops count as those of its family.
-    """
-
-    def __init__(self, family: Family, precision: Precision) -> None:
-        self._family, self.matrix = family, family.matrix(precision)
-        self._blocks = cast(BlockHopping, family.hopping).blocks(family.offered(precision))
-        self.fields, self.odd_fields = self._blocks.fields
-        self.shifted = Shifted(self.matrix, 1.0)
-        self.splitting: Splitting | None = None
-
-    def with_modes(self, right: Sequence[Field], left: Sequence[Field]) -> "Schur":
-        """A copy that deflates these low modes of A and of A†, which may be in either precision."""
-        other, own = copy(self), self.fields.converted
-        other.splitting = Splitting(self.shifted, list(map(own, right)), list(map(own, left)))
-        vars(other).pop("known_trace", None)
-        return other
+        If they are `separate`, G stands for the inverse without them; see `separation`.
+        """
+        super().__init__(family, precision)
+        self.separate, own = separate, self.fields.converted
+        if right:
+            self.splitting = Splitting(self.shifted, list(map(own, right)), list(map(own, left)))
 
     def in_precision(self, precision: Precision) -> "Schur":
         """This operator with its modes in another precision, if the backend has that one."""
         if self._family.offered(precision) is self.fields.precision:
             return self
-        plain, modes = Schur(self._family, precision), self.splitting
-        return plain.with_modes(modes.right, modes.left) if modes else plain
-
-    def _hop(self, field: Field, onto: int, adjoint: bool = False) -> Field:
-        width = self.fields.width(field)
-        out = self._blocks.fields[onto].new(width)
-        self._blocks.hop(out, field, onto, adjoint)
-        self._family.hops += width / 2
-        return out
-
-    def _divide(self, field: Field, parity: int, adjoint: bool = False) -> Field:
-        out = self._blocks.fields[parity].new(self.fields.width(field))
-        self._blocks.divide(out, field, parity, adjoint)
-        return out
+        modes = (self.splitting.right, self.splitting.left) if self.splitting else ((), ())
+        return Schur(self._family, precision, *modes, self.separate)
 
     def derivative_adjoint(self, field: Field) -> Field:
         """Y† times a field, for Y = -∂A / ∂m = d_e⁻¹ A + d_e⁻¹ H_eo d_o⁻² H_oe. It is 1.5 hops."""
-        once = self._divide(field, EVEN, True)
-        odd = self._hop(self._divide(once, EVEN, True), ODD, True)
-        self.odd_fields.add(odd, 1, self._divide(self._hop(once, ODD, True), ODD, True))
-        return self._hop(self._divide(odd, ODD, True), EVEN, True)
+        once = self.divided(field, EVEN, True)
+        odd = self._hop(self.divided(once, EVEN, True), ODD, True)
+        self.odd_fields.add(odd, 1, self.divided(self._hop(once, ODD, True), ODD, True))
+        return self._hop(self.divided(odd, ODD, True), EVEN, True)
 
     def deflated(self, source: Field) -> Field:
-        """The source without its low modes, whose part of the trace is in `known_trace`."""
+        """The source without its low modes."""
         return self.splitting.split(source)[1] if self.splitting else source
 
-    def inverse(
-        self, even: Field, odd: Field, solve: Callable[[Field], Field]
+    def applied(
+        self,
+        vector: Sequence[Field],
+        inverse: Inverse,
+        factor: float = 1.0,
+        guess: Callable[[Field], Field] = lambda source: None,
     ) -> tuple[Field, Field]:
-        """G times a vector on the whole lattice, given a function that applies S⁻¹."""
-        hopped = self._hop(self._divide(odd, ODD), EVEN)
-        even = solve(self._divide(self.fields.combination((1, even), (-1, hopped)), EVEN))
-        rest = self.odd_fields.combination((1, odd), (-1, self._hop(even, ODD)))
-        return even, self._divide(rest, ODD)
+        """G times the two halves of a vector, by a solve to `factor` times the usual residual.
+
+        `guess` gives a start for the solve, or None, from a source without the low modes.
+        """
+
+        def solve(source: Field) -> Field:
+            low, rest = self.splitting.split(source) if self.splitting else (None, source)
+            if self.separate:
+                low, source = None, rest
+            start = guess(rest)
+            if start is not None and low is not None:
+                self.fields.add(start, 1, low)
+            return inverse(self, source, factor, start).vectors
+
+        return self.inverse(vector[0], vector[1], solve)
 
     @cached_property
     def diagonal_trace(self) -> complex:
         """Tr d⁻¹ over the whole lattice."""
         dims, trace = self._family.hopping.dims, 0j
         assert dims
-        for parity, fields in enumerate(self._blocks.fields):
+        for parity, fields in enumerate(self.blocks.fields):
 
             def measure(v: Field, parity: int = parity) -> list[np.ndarray]:
-                return [*self._blocks.fields[parity].dots([(v, self._divide(v, parity))])]
+                return [*self.blocks.fields[parity].dots([(v, self.divided(v, parity))])]
 
             trace += probing.probe(fields, dims, np.zeros((1, 1, 1, 1), int), measure)[0]
         return trace
@@ -93,7 +91,7 @@ class Schur:
     @cached_property
     def known_trace(self) -> complex:
         """The part of Tr G that needs no noise: that of the diagonal, and that of the low modes."""
-        if not self.splitting:
+        if not self.splitting or self.separate:
             return self.diagonal_trace
         lefts = [self.derivative_adjoint(w) for w in self.splitting.left]
         return self.diagonal_trace + self.splitting.trace(lefts, self.splitting.right)

@@ -1,42 +1,41 @@
-"""The pilot of a group of nearby masses: its polynomials, its low modes, and its curvature."""
+"""The pilot of a group of nearby masses: its solver, its levels, its low modes and its curvature."""
 
-from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._backends.protocol import Field, Matrix, Precision
+from ...._errors import ConvergenceError
 from ...family import Family
-from ...krylov.linear import relative_residual
 from ...krylov.sequence import divide
-from ...krylov.sketch import Sketch, Sketcher
+from ...krylov.sketch import LONGEST, Sketcher
 from ...modes.choosing import CHEAP_LEVELS, LONGER, Price, paying
-from ...modes.finding import LOW, low_ritz_pairs
+from ...modes.finding import low_ritz_pairs
 from ...modes.replay import Recipe
 from ...noise import Noise
 from ...options import Options
 from ...sampling.levels.allocation import least_cost
 from ...sampling.scheme import Accuracy
+from ...solvers import inverse as solvers
+from ...solvers.inverse import INVERTER_HOPS, Krylov
 from .curvature import LARGEST_RADIUS, NotNearby, reach
-from .inverse import Inverse, inverse_for
 from .pilot import MassPilot
-from .ratios import MassRatio
+from .ratios import ratios_of
 from .sample import MassSample
 from .schur import Schur
+from .separation import Finder
+from .sequence import PilotSequence, pilot_source
+from .with_inverter import cost_with_cycles, survey_with
 
-_RESOLVED = 1e-3
-"""A Ritz value with a residual below this counts as an eigenvalue, however close to 1 it is.
-Otherwise a mode that crosses zero is noticed only by the series, at twice the hops."""
-_LOW_MODE = 2.5
-"""A low mode is forecast to have this many times the variance that its eigenvalue alone would give,
-since A is not normal. A real one has twice that, since none of it goes into the imaginary part. A
-lower forecast saves 15% of the hops, at the risk of too small an error."""
-_MARGIN = 2
-"""The pilot's residual is this many times below a solve's, so that its polynomial nearly solves for
-other noises too. Without the margin, runs take 8% more hops."""
 _DEFLATION_SOLVES = 3.5
 """Finding modes takes about this many solves: a longer sequence for A, one for A†, two replays."""
+_LOOK = 48
+"""The pilot weighs the multigrid after every so many steps but the first. Until a sequence has
+converged it shows too little variance, so an early look errs towards going on."""
+_FIXED_SOLVES = 5
+"""The pilot, the curvature and the first round take about this many solves, whatever the goal."""
 
 
 class _Modes(NamedTuple):
@@ -53,133 +52,44 @@ class _Adjoint(Matrix):
         self._matrix.apply_adjoint(out, field)
 
 
-def _source(schur: Schur, options: Options) -> Field:
-    """The source of the pilot: A times its noise, since the moments have a Y, which is nearly ∝
-    A."""
-    # A noise that modes were taken from has nothing left of their degenerate partners.
-    number = 2 if schur.splitting else 0
-    return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
-
-
-def _with_modes(plain: Schur, options: Options, right: Recipe, left: Recipe) -> Schur:
+def _with_modes(
+    family: Family, options: Options, plain: Schur, right: Recipe, left: Recipe
+) -> Schur:
     """The operator with the modes of these recipes deflated, from the one without any."""
-    source = _source(plain, options)
+    source = pilot_source(plain, options)
     found = right.vectors(plain.matrix, source), left.vectors(_Adjoint(plain.matrix), source)
-    return plain.with_modes(*found)
+    return Schur(family, plain.fields.precision, *found)
 
 
-def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
-    """The number of terms of a series that makes the cheapest levels, and the square that they
-    leave.
+def _paying_modes(found: PilotSequence, options: Options, slope: float) -> _Modes | None:
+    """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
+    precision, ranks = found.schur.fields.precision, found.schur.fields.ranks
+    length, cost = found.sketch.length, slope**2 * least_cost(found.forecast()[CHEAP_LEVELS:])
+    variance = options.goal.variance_for(lambda: cost)
+    # Each mode adds a vector operation to a step of the replays, about a twentieth of a hop.
+    price = Price(each=length / 20, fixed=_DEFLATION_SOLVES * length)
+    if found.converged and cost / variance < price.fixed:
+        return None
+    sketch = found.sketcher.sketch(int(LONGER * length))
 
-    `square` is that of the whole solution, and a full solve takes `solve` hops.
-    """
-    terms = abs(series) ** 2
-    rests = np.maximum(square - np.cumsum([0, *terms]), 1e-3 * terms[-1])
-    roots = np.cumsum([0, 2 * terms[0] ** 0.5, *terms[1:] ** 0.5])
-    depths = np.arange(len(rests))
-    costs = (roots + np.sqrt(rests * (solve + depths))) ** 2
-    costs[1:] *= 1.1  # a gain that is smaller than this does not repay the levels' other work
-    return int(costs.argmin()), float(rests[costs.argmin()])
+    def choose() -> tuple[np.ndarray, Recipe]:
+        boost = divide(np.sqrt(found.usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
+        low = low_ritz_pairs(sketch, np.ones(1))[: options.max_modes]
+        scale = slope**2 * found.spread / variance
+        chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
+        return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)
 
+    values, right = ranks.on_root(choose)  # eigenvectors need not come out alike on all ranks
+    if not len(values):
+        return None
+    real = np.isrealobj(sketch.recurrence)
+    adjoint = Sketcher(_Adjoint(found.schur.matrix), found.source, real).sketch(sketch.length)
 
-class _Survey:
-    """One sequence on the pilot's noise, and the levels that follow from it."""
+    def match() -> Recipe:
+        nearest = abs(np.subtract.outer(values.conj(), adjoint.ritz.values)).argmin(axis=1)
+        return Recipe.of(adjoint, nearest, precision)
 
-    def __init__(
-        self,
-        family: Family,
-        options: Options,
-        schur: Schur,
-        inverse: Inverse,
-        deflated: Iterable[complex] = (),
-    ) -> None:
-        """`deflated` has the eigenvalues of the modes that `schur` takes out."""
-        self._deflated = deflated
-        self.schur, fields = schur, schur.fields
-        self._source = source = schur.deflated(_source(schur, options))
-        self._slope = abs(schur.diagonal_trace) / fields.size  # 2 / d, so that Y ≈ this times A
-        self._spread = self._slope**2 * fields.squares(source)[0]
-        self.sketcher = Sketcher(schur.matrix, source, family.hopping.real)
-        self._residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
-        self._inverse, self._family = inverse, family
-        self.sketch, self._converged = self.sketcher.converged(
-            np.ones(1), self._residual, inverse.depth
-        )
-        self._series = self.sketch.resolvent(1.0)
-
-    def radius(self, shift: float) -> float:
-        """About the largest eigenvalue of shift · G that the sequence has resolved."""
-        values, _, residuals, _ = self.sketch.ritz
-        distances = np.maximum(abs(1 - values), 1e-12)
-        resolved = residuals < np.maximum(distances, _RESOLVED)
-        return shift * self._slope * np.max((abs(values) / distances)[resolved], initial=0)
-
-    def _usual_parts(self, sketch: Sketch) -> np.ndarray:
-        """The square of each Ritz vector's part in a typical noise.
-
-        It is that in the pilot's own noise, but raised for any low mode of which that has little.
-        """
-        values, _, residuals, parts = sketch.ritz
-        distances = abs(1 - values)
-        low = (residuals < distances / 2) & (distances < LOW)
-        for value in self._deflated:
-            low &= abs(values - value) > np.maximum(residuals, abs(1 - value) / 10)
-        due = low * _LOW_MODE * np.where(abs(values.imag) < residuals, 2, 1)
-        return np.maximum(abs(parts) ** 2, due * self._slope**2 / self._spread)
-
-    def _forecast(self) -> np.ndarray:
-        """The variance of η† Y series[n] Ψ_n(A) η for each n."""
-        values, vectors, _, parts = self.sketch.ritz
-        lacking = (self._usual_parts(self.sketch) - abs(parts) ** 2) / abs(1 - values) ** 2
-        return self._spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
-
-    def pilot(self) -> MassPilot:
-        """The pilot from this sequence. If that has not converged, a full solve shows which terms
-        pay."""
-        if self._converged:
-            forecast = self._forecast()
-            forecast = np.append(forecast, self._residual**2 * forecast.sum())
-            hops = self._inverse.hops(0.0)  # the polynomial leaves our solver next to nothing
-            return MassPilot(self.sketch, self._series, forecast, self._inverse.takes_guess, hops)
-        before = self._family.hops
-        solution = self._inverse(self.schur, self._source).vectors
-        hops = self._inverse.hops(self._family.hops - before)
-        series, square = self.sketcher.expansion(solution)
-        depth, rest = _best_depth(series, square, hops)
-        sketch = self.sketcher.sketch(0).shortened(max(depth - 1, 0))
-        forecast = self._spread * np.append(abs(series[:depth]) ** 2, rest)
-        return MassPilot(sketch, series[:depth], forecast, False, hops)
-
-    def modes(self, options: Options, slope: float) -> _Modes | None:
-        """The low modes of A and A† that pay, for outputs whose c_1 is at most `slope`."""
-        precision, ranks = self.schur.fields.precision, self.schur.fields.ranks
-        length, cost = self.sketch.length, slope**2 * least_cost(self._forecast()[CHEAP_LEVELS:])
-        variance = options.goal.variance_for(lambda: cost)
-        # Each mode adds a vector operation to a step of the replays, about a twentieth of a hop.
-        price = Price(each=length / 20, fixed=_DEFLATION_SOLVES * length)
-        if self._converged and cost / variance < price.fixed:
-            return None
-        sketch = self.sketcher.sketch(int(LONGER * length))
-
-        def choose() -> tuple[np.ndarray, Recipe]:
-            boost = divide(np.sqrt(self._usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
-            low = low_ritz_pairs(sketch, np.ones(1))[: self._inverse.most_modes]
-            scale = slope**2 * self._spread / variance
-            chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
-            return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)
-
-        values, right = ranks.on_root(choose)  # eigenvectors need not come out alike on all ranks
-        if not len(values):
-            return None
-        real = np.isrealobj(sketch.recurrence)
-        adjoint = Sketcher(_Adjoint(self.schur.matrix), self._source, real).sketch(sketch.length)
-
-        def match() -> Recipe:
-            nearest = abs(np.subtract.outer(values.conj(), adjoint.ritz.values)).argmin(axis=1)
-            return Recipe.of(adjoint, nearest, precision)
-
-        return _Modes(right, ranks.on_root(match), values)
+    return _Modes(right, ranks.on_root(match), values)
 
 
 def _cost(pilot: MassPilot) -> float:
@@ -188,28 +98,43 @@ def _cost(pilot: MassPilot) -> float:
     return (least_cost(pilot.forecast[CHEAP_LEVELS:-1]) ** 0.5 + rest**0.5) ** 2
 
 
-def survey(
-    family: Family, outputs: np.ndarray, options: Options, inverse: Inverse, accuracy: Accuracy
-) -> MassSample:
-    """Run the pilot of a family, and give its samples. `outputs` has a column for each of its
-    ratios.
+def _multigrid_pays(found: PilotSequence, slope: float, options: Options, price: float) -> bool:
+    """Whether a multigrid with this price makes the run shorter. It carries the sequence on."""
+    for depth in range(2 * _LOOK, LONGEST + 1, _LOOK):
+        found.converge(depth)
+        forecast, length = slope**2 * found.forecast()[CHEAP_LEVELS:], found.length()
+        variance = options.goal.variance_for(partial(least_cost, forecast))
+        gain = (least_cost(forecast) - cost_with_cycles(forecast)) / variance
+        if gain + _FIXED_SOLVES * (length - INVERTER_HOPS) - found.sketch.length > price:
+            return True
+        if found.converged:
+            break
+    return not found.converged
 
-    It raises `NotNearby` if a low mode is within reach of the masses.
-    """
-    ratios = [ratio for ratio in family.determinants if isinstance(ratio, MassRatio)]
-    found = _Survey(family, options, Schur(family, accuracy.precision), inverse)
-    if found.radius(reach(ratios)) > LARGEST_RADIUS:
+
+def _by_own_solves(
+    family: Family, slope: float, options: Options, accuracy: Accuracy
+) -> MassSample | None:
+    """The pilot that BiCGStab serves, or None where the multigrid would be quicker."""
+    inverse, depth = Krylov(family, options), options.maxiter or LONGEST
+    found = PilotSequence(family, options, Schur(family, accuracy.precision))
+    price = solvers.multigrid_price(family, options)
+    if price < np.inf and _multigrid_pays(found, slope, options, price):
+        return None
+    found.converge(depth)
+    if found.radius(reach(ratios_of(family))) > LARGEST_RADIUS:
         raise NotNearby("a low mode is too close to zero for a series in the masses")
-    recipes = None
-    if inverse.most_modes:
-        recipes = found.modes(options, abs(outputs @ [ratio.slope for ratio in ratios]).max())
-    pilot, schur = found.pilot(), found.schur
+    recipes = _paying_modes(found, options, slope) if options.max_modes else None
+    pilot, schur = found.pilot(inverse), found.schur
     del found
     if recipes:
         right, left, values = recipes
-        found = _Survey(family, options, _with_modes(schur, options, right, left), inverse, values)
+        found = PilotSequence(
+            family, options, _with_modes(family, options, schur, right, left), values
+        )
+        found.converge(depth)
         # Modes of a degenerate eigenvalue may not match their left partners, and then do harm.
-        if _cost(other := found.pilot()) < _cost(pilot):
+        if _cost(other := found.pilot(inverse)) < _cost(pilot):
             pilot, schur = replace(other, right=right, left=left), found.schur
     sample = MassSample(family, options, pilot, schur, inverse)
     curvature = sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
@@ -217,11 +142,31 @@ def survey(
     return sample
 
 
+def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accuracy) -> MassSample:
+    """Run the pilot of a family, and give its samples. `outputs` has a column for each ratio.
+
+    It raises `NotNearby` if the series in the masses cannot be made to converge.
+    """
+    slope = abs(outputs @ [ratio.slope for ratio in ratios_of(family)]).max()
+    inverse = solvers.asked_for(family, options)
+    if type(inverse) is Krylov:
+        try:
+            if sample := _by_own_solves(family, slope, options, accuracy):
+                return sample
+        except ConvergenceError as failure:  # the middle mass may be singular, and no other
+            raise NotNearby(*failure.args) from None
+        inverse = solvers.new_multigrid(family, options)
+    return survey_with(family, slope, options, inverse, accuracy)
+
+
 def restored(
     family: Family, options: Options, pilot: MassPilot, precision: Precision
 ) -> MassSample:
-    """The samples of an earlier run's pilot. Its low modes are made again."""
+    """The samples of an earlier run's pilot. Its coarse grid and its low modes are made again."""
+    inverse = solvers.resumed(family, options, pilot.layout)
     schur = Schur(family, pilot.right.precision if pilot.right else precision)
     if pilot.right and pilot.left:
-        schur = _with_modes(schur, options, pilot.right, pilot.left)
-    return MassSample(family, options, pilot, schur, inverse_for(family, options))
+        schur = _with_modes(family, options, schur, pilot.right, pilot.left)
+    elif pilot.searches:
+        schur = Finder(family, options, inverse, precision).repeat(pilot.searches)
+    return MassSample(family, options, pilot, schur, inverse)

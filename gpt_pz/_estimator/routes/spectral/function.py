@@ -19,6 +19,11 @@ class Function(Determinant, ABC):
 
     x: float = 1.0
 
+    @property
+    def power(self) -> int:
+        """The power p with which h falls like X⁻ᵖ."""
+        return 1
+
     @abstractmethod
     def h(self, values: np.ndarray) -> np.ndarray:
         """The function at these eigenvalues of X."""

@@ -1,25 +1,38 @@
 """The route for functions of D† D. A kind of weight is a subclass that supplies the functions."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from math import prod
+from typing import ClassVar, cast
 
-from ...._backends.protocol import MassiveOperator, Precision
-from ...._errors import InputError, SpectrumError
+from ...._backends.protocol import Form, MassiveOperator, Precision
+from ...._errors import ConvergenceError, InputError, SpectrumError, warn
+from ...family import Family
 from ...options import Options
 from ...problem import Problem
-from ...sampling.levels.statistics import LevelStatistics
-from ...sampling.scheme import Accuracy, Scheme
+from ...sampling.scheme import Accuracy
+from ...solvers import inverse as solvers
+from ...solvers.even_odd import EvenOdd
+from ...solvers.hermitian import Hermitian, WholeHermitian
 from ..route import SampledRoute, Setup
+from . import levels
+from .by_solves.sample import SolvesSampler
+from .by_solves.survey import SolvesSurvey
 from .function import Function
-from .sample import SpectralExpansion, SpectralPlanner, SpectralSampler
-from .survey import SpectralPilot, Survey
+from .pilot import SpectralPilot
+from .sample import QuadratureSampler, SpectralSampler
+from .survey import Survey
+
+_FEWEST_SITES = 2**12
+"""On a smaller lattice a sequence of X is short at any mass, since it soon resolves the low modes."""
 
 
 class Spectral(SampledRoute):
     """One weight for each `Function` of one Wilson operator, all from the same sequences."""
 
-    name, pilot_type = "spectral", SpectralPilot
+    name, pilot_type, takes_inverter = "spectral", SpectralPilot, True
     kind: ClassVar[type]
     """The type of `Question.kind` that it answers."""
     subject: ClassVar[str]
@@ -46,30 +59,72 @@ class Spectral(SampledRoute):
         [mass] = operator.masses(question.kappas)
         return Problem(self.functions(operator, mass.value), question.bases, question.exponents)
 
-    def explore(self, precision: Precision | None = None) -> Setup:
-        precision = precision or self._first_precision
-        survey = Survey(self.problem.families[0], self.options, precision)
-        try:
-            pilot = survey.pilot()
-        except SpectrumError:  # double precision may still resolve the lowest mode
-            if precision is Precision.DOUBLE:
-                raise
-            return self.explore(Precision.DOUBLE)
-        return self._setup(survey, pilot, self.options)
+    @property
+    def _functions(self) -> Sequence[Function]:
+        return cast(Sequence[Function], self.problem.determinants)
+
+    def _solving_family(self) -> Family:
+        """The operator in its even-odd form, whose work counts as that of the problem."""
+        operator = cast(MassiveOperator, self.question.operators[0])
+        hopping = operator.at_mass(operator.masses(self.question.kappas)[0].value)
+        assert hopping  # GPT's lattices have even extents
+        return self.problem.families[0].helper(hopping)
+
+    def _hermitian(
+        self, family: Family, inverse: solvers.Inverse
+    ) -> Callable[[Precision], Hermitian]:
+        """The function that gives Q⁻¹ in a precision, by this solver."""
+        whole = self.problem.families[0].hopping.form is Form.FULL
+        kind = WholeHermitian if whole else Hermitian
+        return cache(lambda precision: kind(EvenOdd(family, precision), inverse))
+
+    def _by_solves(self) -> Setup | None:
+        """The setup on sequences of Q⁻¹, or None if those of X are quicker."""
+        family, options = self._solving_family(), self.options
+        first = self._hermitian(family, solvers.asked_for(family, options))(self._first_precision)
+        survey = SolvesSurvey(family, self._functions, options, first)
+        if not (pilot := survey.pilot()):
+            return None
+        hermitian = self._hermitian(family, first.inverse)
+        sampler = SolvesSampler(self._functions, options, pilot, hermitian, survey.sequence)
+        return self._setup(sampler, options, f"Gauss quadrature, by {first.inverse.name}")
+
+    def _on_x(self, survey: Survey, pilot: SpectralPilot, options: Options) -> Setup:
+        sampler = QuadratureSampler(self.problem.families[0], options, pilot, survey.modes(pilot))
+        return self._setup(sampler, options, "Gauss quadrature")
+
+    def explore(self) -> Setup:
+        family, operator = self.problem.families[0], self.question.operators[0]
+        if self.options.has_inverter:
+            return cast(Setup, self._by_solves())
+        # NumPy applies a matrix to many noises at once, which the sequences of X make use of.
+        if operator.backend == "gpt" and prod(family.hopping.dims or [0]) >= _FEWEST_SITES:
+            with suppress(ConvergenceError):  # the sequence of X tells a singular matrix
+                if setup := self._by_solves():
+                    return setup
+        if self._first_precision is Precision.SINGLE:
+            with suppress(SpectrumError):  # double precision may still resolve the lowest mode
+                survey = Survey(family, self.options, Precision.SINGLE)
+                return self._on_x(survey, survey.pilot(), self.options)
+        survey = Survey(family, self.options, Precision.DOUBLE)
+        return self._on_x(survey, survey.pilot(), self.options)
 
     def resume(
         self, saved: Sequence[SpectralPilot], precision: Precision, options: Options
     ) -> Setup:
         [pilot] = saved
-        return self._setup(
-            Survey(self.problem.families[0], options, pilot.precision), pilot, options
-        )
+        if not pilot.stages:
+            if options.has_inverter:
+                warn("inverter is not used, since the checkpoint's run began without", UserWarning)
+            survey = Survey(self.problem.families[0], options, pilot.precision)
+            return self._on_x(survey, pilot, options)
+        inverse = solvers.resumed(family := self._solving_family(), options, pilot.stages.layout)
+        sampler = SolvesSampler(self._functions, options, pilot, self._hermitian(family, inverse))
+        return self._setup(sampler, options, f"Gauss quadrature, by {inverse.name}")
 
-    def _setup(self, survey: Survey, pilot: SpectralPilot, options: Options) -> Setup:
-        problem = self.problem
-        sampler = SpectralSampler(problem.families[0], options, pilot, survey.modes(pilot))
-        expansion = SpectralExpansion(problem, pilot)
-        planner = SpectralPlanner(expansion, options.goal, sampler.fields.batch)
-        scheme = Scheme(sampler, LevelStatistics(expansion), planner)
+    def _setup(self, sampler: SpectralSampler, options: Options, algorithm: str) -> Setup:
+        pilot = sampler.pilot
+        batch = self.problem.families[0].matrix(pilot.precision).fields.batch
+        scheme = levels.scheme(self.problem, pilot, sampler, options.goal, batch)
         accuracy = Accuracy(pilot.precision)
-        return Setup(problem, scheme, [sampler], accuracy, pilot.count, "Gauss quadrature")
+        return Setup(self.problem, scheme, [sampler], accuracy, pilot.count, algorithm)

@@ -1,5 +1,6 @@
-"""The samples of functions of D† D, and their planning. Every noise is solved to the end."""
+"""The samples of functions of X = D† D, and those that come from a Lanczos sequence of X itself."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cache
 from typing import cast
@@ -10,105 +11,90 @@ from ...._backends.protocol import Field, Precision
 from ...family import Family
 from ...krylov.fractions import Fractions
 from ...krylov.lanczos import Bidiagonal
-from ...krylov.quadrature import between_bounds
+from ...krylov.quadrature import between_bounds, squares_of
 from ...modes.replay import orthonormal
-from ...options import Goal, Options
-from ...problem import Problem
+from ...options import Options
 from ...sampling.bias import Samples
-from ...sampling.levels import first_round
-from ...sampling.levels.expansion import Expansion, Prior
-from ...sampling.levels.planner import LevelPlanner
-from ...sampling.scheme import FIRST_ROUND, Accuracy, Data, Measurements, Request, Sampler
+from ...sampling.scheme import Accuracy, Measurements, Request, Sampler
 from .function import LANCZOS_MAXITER, Function
-from .survey import SpectralPilot
-
-_OF_SPREAD = 1 / 60
-"""A sample is computed to this fraction of the samples' spread, however loose the goal is, so that
-the bias stays well below the error of a short run. Half of it costs 2% more hops."""
-_SURPRISE = 3
-"""A first round with this many times the forecast variance is filled up, since the pilot has then
-seen only one of two nearly degenerate modes. Twelve samples rarely show so much by chance."""
-
-
-class SpectralExpansion(Expansion):
-    """The shortest sum of levels: no polynomial is subtracted, so the rest is the whole sample."""
-
-    prior = Prior(least=1.0, samples=16)
-    """The pilot has seen the low spectrum whole. A few samples of one mode mostly show too little
-    of its variance, and with a weaker prior the calibration's pulls were up to 1.19 wide."""
-
-    def __init__(self, problem: Problem, pilot: SpectralPilot) -> None:
-        super().__init__(problem, np.zeros((len(problem.determinants), 1)), real=True)
-        self._pilot = pilot
-
-    def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
-        return [np.zeros(1)]
-
-    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
-        return first_round.full_solves(self, goal)
-
-    def forecast(self, outputs: np.ndarray) -> np.ndarray:
-        return np.array([1e-200, np.max(outputs**2 @ self._pilot.variances)])
-
-    def costs(self, exact: int) -> np.ndarray:
-        return np.array([self._pilot.hops])
-
-    def hops(self, request: Request) -> float:
-        return request.noises * self._pilot.hops
-
-
-class SpectralPlanner(LevelPlanner):
-    def second_look(self, data: Data) -> list[Request]:
-        if not self._goal.error or data.noises >= FIRST_ROUND:
-            return []
-        seen, foreseen = self._variances(data)[1][-1], self._expansion.forecast(self._outputs)[-1]
-        return self._requests(
-            np.array([(FIRST_ROUND - data.noises) * (seen > _SURPRISE * foreseen)])
-        )
+from .pilot import SpectralPilot, tolerances
 
 
 class SpectralSampler(Sampler, Samples):
+    """The sampler of Σ_v v† h(X) v + η† P h(X) P η, for the modes v and the projector P off them."""
+
+    pilot: SpectralPilot
+    _options: Options
+
+    @abstractmethod
+    def _rounding(self, precision: Precision) -> float:
+        """The unit roundoff of the operator in this precision."""
+
+    def rounding_bias(self, precision: Precision) -> np.ndarray:
+        return self._rounding(precision) * self.pilot.sensitivities
+
+    def _samples(
+        self,
+        of_modes: np.ndarray,
+        values: np.ndarray,
+        errors: np.ndarray,
+        squares: np.ndarray,
+        size: int,
+    ) -> np.ndarray:
+        """The values of `Measurements`, from the two parts, their errors and |P h(X) P η|².
+
+        Each is [function, noise]. Z2 noise has no variance from the diagonal of h, so the mean of
+        that over the `size` rows is taken out of the squares.
+        """
+        squares = np.maximum(squares - (self._options.noise == "z2") * values**2 / size, 0)
+        return np.array([1j * squares - of_modes - values, 0 * values, errors], complex)
+
+
+class QuadratureSampler(SpectralSampler):
     """Each sample includes the part of the modes, so it has no bias whichever modes it had."""
 
     def __init__(
         self, family: Family, options: Options, pilot: SpectralPilot, modes: Sequence[Field]
     ) -> None:
         self._family, self._options, self.pilot = family, options, pilot
-        self.fields = family.matrix(pilot.precision).fields
         self._noise = options.sample_noise()
         self._basis = cache(lambda p: orthonormal(family.matrix(p).fields, [], modes))
-        self._of_modes: dict[tuple, np.ndarray | float] = {}
+        self._of_modes: dict[tuple, np.ndarray] = {}
 
     def batch(self, request: Request) -> int:
-        return self.fields.batch
+        return self._family.matrix(self.pilot.precision).fields.batch
+
+    def _rounding(self, precision: Precision) -> float:
+        return self._family.matrix(precision).rounding
 
     def _fractions(self, floor: float) -> Fractions:
         functions = cast(Sequence[Function], self._family.determinants)
         return Fractions.stacked(function.fractions(floor) for function in functions)
 
-    def _quadrature(
-        self, source: Field, precision: Precision, tolerances: np.ndarray
-    ) -> np.ndarray:
-        """v† h(X) v and its error, as [2, function, vector], for each vector v of a field."""
+    def _quadrature(self, source: Field, precision: Precision, allowed: np.ndarray) -> np.ndarray:
+        """v† h(X) v, its error and |h(X) v|², as [3, function, vector], for each vector of a field."""
         maxiter, residual = self._options.maxiter or LANCZOS_MAXITER, self._options.tolerance
         sequence = Bidiagonal(self._family.matrix(precision), source, maxiter)
-        return between_bounds(sequence, self._fractions, self.pilot.lowest, tolerances, residual)
+        found = between_bounds(sequence, self._fractions, self.pilot.lowest, allowed, residual)
+        return np.array([*found, squares_of(sequence, self._fractions(self.pilot.lowest))])
 
     def measure(
         self, family: int, request: Request, indices: range, accuracy: Accuracy
     ) -> Measurements:
-        precision, spreads = accuracy.precision, np.sqrt(self.pilot.variances)
+        precision, allowed = (
+            accuracy.precision,
+            tolerances(self.pilot.variances, accuracy.tolerance),
+        )
         fields = self._family.matrix(precision).fields
-        tolerances = np.minimum(accuracy.tolerance, _OF_SPREAD * spreads) / 2  # for either part
         source = self._noise.draw(fields, indices)
         if basis := self._basis(precision):
             fields.add_span(source, basis, -fields.overlaps(basis, source))
-        if (key := (precision, *tolerances)) not in self._of_modes:
-            each = (self._quadrature(mode, precision, tolerances / len(basis)) for mode in basis)
-            self._of_modes[key] = sum(each, 0.0)
-        values, errors = self._of_modes[key] + self._quadrature(source, precision, tolerances)
-        samples = np.array([-values, 0 * values, errors], complex)
+        if (key := (precision, *allowed)) not in self._of_modes:
+            each = (self._quadrature(mode, precision, allowed / len(basis)) for mode in basis)
+            self._of_modes[key] = sum(each, np.zeros((3, len(allowed), 1)))
+        of_modes, (values, errors, squares) = (
+            self._of_modes[key],
+            self._quadrature(source, precision, allowed),
+        )
+        samples = self._samples(of_modes[0], values, of_modes[1] + errors, squares, fields.size)
         return Measurements.of_family(np.zeros((1, len(indices)), complex), samples)
-
-    def rounding_bias(self, precision: Precision) -> np.ndarray:
-        return self._family.matrix(precision).rounding * self.pilot.sensitivities

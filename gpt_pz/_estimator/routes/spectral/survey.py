@@ -1,7 +1,6 @@
 """The pilot for functions of X = D† D: the low spectrum of X, and the modes that pay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -16,6 +15,7 @@ from ...modes.replay import gather
 from ...noise import Noise
 from ...options import Options
 from .function import LANCZOS_MAXITER, Function
+from .pilot import FEWEST_NOISES, SpectralPilot, expected_noises, has_fixed_counts, sensitivities
 
 _RESIDUAL = 0.1
 """The pilot goes on until X ξ = η has a residual of this norm. It then misses a mode with a chance
@@ -23,36 +23,16 @@ of 1%, and the samples still count that mode. Half or twice this moves the hops 
 _NODES = 160
 """The forecast looks at this many of the lowest nodes, which hold nearly all the variance of a
 falling function. Half or twice as many move the hops by under 10%."""
-_FEWEST_NOISES = 12
-"""The shortest run has about this many noises, so modes that save no more than those do not pay.
-Half or twice the number costs 6% to 11% more hops."""
-_PLANNING_NOISES, _EXCESS = 8, 1.3
-"""A run takes so many noises that only plan, and then this many times those that its variance asks
-for, since the rounds keep a reserve. Without both, too few modes can cost 40% more hops."""
-_LEAST_AIM = 1 / 1000
-"""However loose the goal, modes are chosen for this fraction of one noise's variance without them.
-They are cheap beside the fewest noises: without this, 8³x12 takes five times the hops."""
+_LEAK = 1 / 600
+"""A deflated mode no longer slows the samples once it leaves less than this fraction of their spread
+in them, which is a fifth of what a quadrature may err by."""
+_PAYING, _SHARE = 2, 12
+"""More modes are looked for while a run has the first times the fewest noises, and while the steps of
+the sequence are fewer than the samples' hops over the second number."""
 _LONGER, _LONGEST = 1.15, 4
 """The sequence grows by the first factor while more modes would pay, and to no more than the second
 times a solve. Without any growth, a run can cost a hundred times more, and steps of 1.5 overshoot
 by 9%."""
-
-
-@dataclass(frozen=True, eq=False)
-class SpectralPilot:
-    length: int
-    """The steps of the pilot's sequence."""
-    precision: Precision
-    count: int
-    """How many of the lowest modes of that sequence are deflated."""
-    lowest: float
-    """The lowest eigenvalue of X."""
-    variances: np.ndarray
-    """About the variance of one sample, for each function."""
-    sensitivities: np.ndarray
-    """About how far each Tr h(X) moves if all singular values of D move by the largest of them."""
-    hops: float
-    """About how many hops one sample takes."""
 
 
 class Survey:
@@ -87,31 +67,39 @@ class Survey:
         """
         most, length, spectrum = self._options.max_modes, self._sequence.length, self._spectrum()
         values, usable = spectrum.values, min(spectrum.converged, most, len(spectrum.values) - 1)
-        diagonal, couplings = np.median(self._sequence.rows(), axis=1)
-        slopes = np.maximum(spectrum.weights, 1) * np.sqrt((diagonal + 2 * couplings) / values)
-        sensitivities = 4 * abs(np.array([f.h(values) for f in self._functions])) @ slopes
         variances = [self._variances(spectrum, count) for count in range(usable + 1)]
         goal, hops = self._options.goal, 2.0 * solved
-        aim = min(goal.variance, _LEAST_AIM * variances[0].max())
         # The modes take a second pass, and each an addition in every step of that.
         price = Price(fixed=2 * length, each=self._dot * length / 2)
 
-        def noises(count: int, variance: float) -> float:
-            needed = _PLANNING_NOISES + _EXCESS * variances[count].max() / variance
-            return goal.noises or max(_FEWEST_NOISES, needed)
-
         def work(count: int) -> float:
-            """The hops until the aim. Without an error to reach, all hops times the variance."""
-            total = price.work(count, noises(count, aim) * hops)
+            """The hops until the goal. Without an error to reach, all hops times the variance."""
+            total = price.work(count, expected_noises(goal, variances[count]) * hops)
             return (2 * length + total) * variances[count].max() if goal.noises else total
 
-        count = min(range(usable + 1), key=work)
-        pilot = SpectralPilot(
-            length, self._fields.precision, count, values[0], variances[count], sensitivities, hops
+        count, h = (
+            min(range(usable + 1), key=work),
+            np.array([f.h(values) for f in self._functions]),
         )
-        wanting = count == usable < most and (goal.noises or noises(count, aim) > _FEWEST_NOISES)
-        later = noises(count, goal.variance) * hops
-        return pilot, bool(wanting) and length < min(later / _FEWEST_NOISES, _LONGEST * solved)
+        own = variances[count]
+        # A mode leaves the square of its residual over its distance from the others in a noise.
+        leaks = h[:, :count] * (spectrum.residuals[:count] / (values[count] - values[:count])) ** 2
+        gone = np.all(leaks <= _LEAK * np.sqrt(own)[:, None] / max(count, 1), axis=0)
+        diagonal, couplings = np.median(self._sequence.rows(), axis=1)
+        pilot = SpectralPilot(
+            *(
+                length,
+                self._fields.precision,
+                count,
+                values[np.argmin(np.append(gone, False))],
+                own,
+            ),
+            sensitivities(h, values, spectrum.weights, diagonal + 2 * couplings),
+            *(hops, has_fixed_counts(goal, own)),
+        )
+        noises = expected_noises(goal, own)
+        wanting = count == usable < most and noises > _PAYING * FEWEST_NOISES
+        return pilot, wanting and length < min(noises * hops / _SHARE, _LONGEST * solved)
 
     def pilot(self) -> SpectralPilot:
         """Solve X ξ = η, and carry the sequence on for as long as more modes are likely to pay."""

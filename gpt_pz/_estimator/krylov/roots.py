@@ -1,0 +1,66 @@
+"""The residual polynomial of GMRES as a product over its roots, which needs no inner product."""
+
+import numpy as np
+from scipy.linalg import eigvals
+
+from ..._backends.protocol import Field, Matrix
+from .sequence import require_finite
+
+_ROUNDING = 1e-5
+"""A root is taken to leave this fraction of its own mode. That is well above the rounding of single
+precision, so a mode that later factors would raise to 1 again gets its root once more."""
+
+
+def _hessenberg(matrix: Matrix, source: Field, degree: int, residual: float) -> np.ndarray:
+    """Arnoldi's matrix of a source, after `degree` steps or as many as leave this relative
+    residual."""
+    fields, hessenberg = matrix.fields, np.zeros((degree + 1, degree), complex)
+    basis, null = [fields.combination((fields.squares(source) ** -0.5, source))], [1.0 + 0j]
+    for n in range(degree):
+        image, column = matrix.image(basis[-1]), hessenberg[: n + 2, n]
+        for _ in range(2):
+            fields.add_span(image, basis, -(parts := require_finite(fields.overlaps(basis, image))))
+            column[:-1] += parts[:, 0]
+        column[-1] = max(np.sqrt(fields.squares(image)[0]), 1e-30)
+        basis.append(fields.combination((1 / column[-1], image)))
+        # The norm of the left null vector is one over the residual.
+        null.append(-np.dot(null, column[:-1]) / column[-1])
+        if np.linalg.norm(null) * residual >= 1:
+            break
+    return hessenberg[: len(basis), : len(basis) - 1]
+
+
+def _in_stable_order(roots: np.ndarray) -> np.ndarray:
+    """Roots in Leja's order: each is the one at which the product so far is largest.
+
+    No mode then grows large on the way. A root far outside the others comes several times.
+    """
+    sizes, unused, order = abs(roots), np.ones(len(roots)), list[int]()
+    while unused.any() and len(order) < 2 * len(roots):
+        order.append(chosen := int(np.argmax(sizes * np.maximum(unused, sizes > 1))))
+        unused[chosen] = 0
+        sizes *= np.maximum(abs(1 - roots / roots[chosen]), _ROUNDING)
+    return roots[order]
+
+
+def gmres_roots(matrix: Matrix, source: Field, degree: int, residual: float) -> np.ndarray:
+    """The roots z of the polynomial Π (1 - S / z) that leaves the least of a source, for a matrix S.
+
+    It has this `degree`, or a lower one if that leaves no more than the relative `residual`.
+    """
+    small = _hessenberg(matrix, source, degree, residual)
+    roots = matrix.fields.ranks.on_root(
+        lambda: eigvals(small.conj().T @ small, small[:-1].conj().T)
+    )
+    return _in_stable_order(roots[np.isfinite(roots) & (roots != 0)])
+
+
+def relax(matrix: Matrix, roots: np.ndarray, residual: Field, solution: Field = None) -> None:
+    """Multiply a residual of (1 - A) ξ = b by Π (1 - (1 - A) / z), and change ξ to match."""
+    fields, image = matrix.fields, matrix.fields.new(1)
+    for root in roots:
+        matrix.apply(image, residual)
+        if solution is not None:
+            fields.add(solution, 1 / root, residual)
+        fields.add(image, -1, residual)
+        fields.add(residual, 1 / root, image)

@@ -1,0 +1,109 @@
+"""Low modes that a solver finds, and their part of the determinant, which holds its sign.
+
+For any modes V and W, write the inverse as G = G' + E V C W† F, with E and F as in `EvenOdd` and C
+as in `Splitting`. Then, without any approximation,
+
+    det(1 + δ G) = det(1 + δ G') · det(1 + δ C W† F (1 + δ G')⁻¹ E V).
+
+The first factor is left to the series in δ. The second is that of a small matrix, and is negative
+if a mode has crossed zero. V holds eigenvectors of the Hermitian Q, and W = d γ5 V. So G' is small
+even where the modes of D are degenerate, or far from orthogonal.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...._backends.protocol import Field, Precision
+from ...family import Family
+from ...modes.replay import orthonormal
+from ...noise import Noise
+from ...options import Options
+from ...solvers.hermitian import Hermitian
+from ...solvers.inverse import Inverse
+from ...solvers.lanczos import InverseLanczos
+from .curvature import LOOSEST, ORDERS, NotNearby
+from .pilot import Search
+from .ratios import MassRatio
+from .schur import Schur
+
+_FEWEST_STEPS = 4
+"""After this many solves, a mode that stands out from the others has shown itself."""
+
+
+class Finder:
+    """The modes of a family, found by one search after another."""
+
+    def __init__(
+        self, family: Family, options: Options, inverse: Inverse, precision: Precision
+    ) -> None:
+        self._family, self._noise = family, Noise(options.seed, "modes", "gaussian")
+        self.schur = Schur(family, precision)
+        """The operator with the modes so far."""
+        self._hermitian = Hermitian(self.schur, inverse)
+        self.searches: list[Search] = []
+        self._modes: list[Field] = []
+
+    def _sequence(self) -> InverseLanczos:
+        # Each search has a new noise, since one sequence finds only one of two degenerate modes.
+        source = self._hermitian.draw(self._noise, len(self.searches))
+        return InverseLanczos(self._hermitian, source, against=self._modes)
+
+    def _keep(self, sequence: InverseLanczos, count: int) -> None:
+        plain, columns = self._hermitian.even_odd, sequence.ritz(sequence.length).vectors.T[:count]
+        self.searches.append(Search(sequence.length, count))
+        self._modes = orthonormal(plain.fields, self._modes, list(map(sequence.image, columns)))
+        left = [plain.multiplied(plain.blocks.gamma5(mode)) for mode in self._modes]
+        self.schur = Schur(self._family, plain.fields.precision, self._modes, left, separate=True)
+
+    def search(self, least: float, most: int) -> bool:
+        """Add the modes whose eigenvalue of Q⁻¹ exceeds `least`, up to `most` modes in all.
+
+        It says whether there were any.
+        """
+        sequence, room = self._sequence(), most - len(self._modes)
+        while True:
+            sequence.step()
+            values, _, residuals = sequence.ritz(sequence.length)
+            count = min(int(np.sum(abs(values) > least)), room)
+            # A residual stays in G'. One value more must be seen to lie below the others.
+            settled = count < len(values) and np.all(residuals[:count] < least / 2)
+            if sequence.length >= (_FEWEST_STEPS if settled else 2 * room + _FEWEST_STEPS):
+                break
+        if count:
+            self._keep(sequence, count)
+        return bool(count)
+
+    def repeat(self, searches: Sequence[Search]) -> Schur:
+        """The operator with the modes that these searches of an earlier run found."""
+        for search in searches:
+            sequence = self._sequence()
+            for _ in range(search.length):
+                sequence.step()
+            self._keep(sequence, search.count)
+        return self.schur
+
+
+def small_determinants(
+    ratios: Sequence[MassRatio], schur: Schur, inverse: Inverse, tolerance: float
+) -> np.ndarray:
+    """The modes' part of the logarithm of each ratio, and its error, as [2, ratio].
+
+    Each order of (1 + δ G')⁻¹ takes a solve for each mode.
+    """
+    splitting = schur.splitting
+    assert splitting
+    shifts, exponents = ratios[0].shifts, np.array([ratio.exponents for ratio in ratios])
+    vectors = [schur.extended(mode) for mode in splitting.right]
+    small, before = np.zeros((len(shifts), 1, 1)) + np.eye(len(vectors)), np.inf
+    for order in range(len(ORDERS)):
+        if order:
+            vectors = [schur.applied(vector, inverse) for vector in vectors]
+        term = np.hstack([splitting.coefficients(schur.reduced(*vector)) for vector in vectors])
+        small = small - np.multiply.outer((-shifts) ** (order + 1), term)
+        signs, logs = np.linalg.slogdet(small)
+        # Odd and even orders can cancel between the masses, so each mass must settle by itself.
+        changes, before = abs(exponents) @ abs(logs - before * np.ones(len(shifts))), logs
+        if order and changes.max() <= min(tolerance, LOOSEST):
+            return np.array([exponents @ (logs + 1j * np.pi * (signs.real < 0)), changes / 2])
+    raise NotNearby("the low modes' part of the series in the masses diverges")

@@ -1,0 +1,128 @@
+"""The pilot's Krylov sequence for a group of nearby masses, and the levels that follow from it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...._backends.protocol import Field
+from ...family import Family
+from ...krylov.linear import relative_residual
+from ...krylov.sketch import Sketch, Sketcher
+from ...modes.finding import LOW
+from ...noise import Noise
+from ...options import Options
+from ...solvers.inverse import INVERTER_HOPS, Inverse, Users
+from .pilot import MassPilot
+from .schur import Schur
+
+_RESOLVED = 1e-3
+"""A Ritz value with a residual below this counts as an eigenvalue, however close to 1 it is.
+Otherwise a mode that crosses zero is noticed only by the series, at twice the hops."""
+_LOW_MODE = 2.5
+"""A low mode is forecast to have this many times the variance that its eigenvalue alone would give,
+since A is not normal. A real one has twice that, since none of it goes into the imaginary part. A
+lower forecast saves 15% of the hops, at the risk of too small an error."""
+_MARGIN = 2
+"""The pilot's residual is this many times below a solve's, so that its polynomial nearly solves for
+other noises too. Without the margin, runs take 8% more hops."""
+
+
+def pilot_source(schur: Schur, options: Options) -> Field:
+    """The source of the pilot: A times its noise, since the moments have a Y, which is nearly ∝
+    A."""
+    # A noise that modes were taken from has nothing left of their degenerate partners.
+    number = 2 if schur.splitting else 0
+    return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
+
+
+def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
+    """The number of terms of a series that makes the cheapest levels, and the square that they
+    leave.
+
+    `square` is that of the whole solution, and a full solve takes `solve` hops.
+    """
+    terms = abs(series) ** 2
+    rests = np.maximum(square - np.cumsum([0, *terms]), 1e-3 * terms[-1])
+    roots = np.cumsum([0, 2 * terms[0] ** 0.5, *terms[1:] ** 0.5])
+    depths = np.arange(len(rests))
+    costs = (roots + np.sqrt(rests * (solve + depths))) ** 2
+    costs[1:] *= 1.1  # a gain that is smaller than this does not repay the levels' other work
+    return int(costs.argmin()), float(rests[costs.argmin()])
+
+
+class PilotSequence:
+    """One sequence on the pilot's noise."""
+
+    sketch: Sketch
+
+    def __init__(
+        self, family: Family, options: Options, schur: Schur, deflated: Iterable[complex] = ()
+    ) -> None:
+        """`deflated` has the eigenvalues of the modes that `schur` takes out."""
+        self._family, self._deflated = family, deflated
+        self.schur, fields = schur, schur.fields
+        self.source = schur.deflated(pilot_source(schur, options))
+        self.slope = abs(schur.diagonal_trace) / fields.size
+        """2 / d, so that Y is about this times A."""
+        self.spread = self.slope**2 * fields.squares(self.source)[0]
+        """The variance of η† Y η."""
+        self.sketcher = Sketcher(schur.matrix, self.source, family.hopping.real)
+        self._residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
+
+    def converge(self, depth: int) -> Sketch:
+        """Carry the sequence on until it solves for its source, or has this many steps."""
+        self.sketch, self.converged = self.sketcher.converged(np.ones(1), self._residual, depth)
+        self._series = self.sketch.resolvent(1.0)
+        return self.sketch
+
+    def length(self) -> float:
+        """The steps that a solve takes, if the residual goes on falling as in the last third."""
+        logs, steps = np.log(self.sketch.residuals(1.0) / self._residual), self.sketch.length // 3
+        if self.converged:
+            return self.sketch.length
+        return self.sketch.length + steps * logs[-1] / max(logs[-1 - steps] - logs[-1], 1e-3)
+
+    def radius(self, shift: float) -> float:
+        """About the largest eigenvalue of shift · G that the sequence has resolved."""
+        values, _, residuals, _ = self.sketch.ritz
+        distances = np.maximum(abs(1 - values), 1e-12)
+        resolved = residuals < np.maximum(distances, _RESOLVED)
+        return shift * self.slope * np.max((abs(values) / distances)[resolved], initial=0)
+
+    def usual_parts(self, sketch: Sketch) -> np.ndarray:
+        """The square of each Ritz vector's part in a typical noise.
+
+        It is that in the pilot's own noise, but raised for any low mode of which that has little.
+        """
+        values, _, residuals, parts = sketch.ritz
+        distances = abs(1 - values)
+        low = (residuals < distances / 2) & (distances < LOW)
+        for value in self._deflated:
+            low &= abs(values - value) > np.maximum(residuals, abs(1 - value) / 10)
+        due = low * _LOW_MODE * np.where(abs(values.imag) < residuals, 2, 1)
+        return np.maximum(abs(parts) ** 2, due * self.slope**2 / self.spread)
+
+    def forecast(self) -> np.ndarray:
+        """The variance of η† Y series[n] Ψ_n(A) η for each n."""
+        values, vectors, _, parts = self.sketch.ritz
+        lacking = (self.usual_parts(self.sketch) - abs(parts) ** 2) / abs(1 - values) ** 2
+        return self.spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
+
+    def pilot(self, inverse: Inverse) -> MassPilot:
+        """The pilot from this sequence. If that has not converged, a full solve shows which terms
+        pay."""
+        if self.converged:
+            forecast = self.forecast()
+            forecast = np.append(forecast, self._residual**2 * forecast.sum())
+            theirs = isinstance(inverse, Users)  # the polynomial leaves ours next to nothing
+            return MassPilot(
+                self.sketch, self._series, forecast, not theirs, INVERTER_HOPS * theirs
+            )
+        before = inverse.spent
+        solution = inverse(self.schur, self.source).vectors
+        hops = inverse.spent - before
+        series, square = self.sketcher.expansion(solution)
+        depth, rest = _best_depth(series, square, hops)
+        sketch = self.sketcher.sketch(0).shortened(max(depth - 1, 0))
+        forecast = self.spread * np.append(abs(series[:depth]) ** 2, rest)
+        return MassPilot(sketch, series[:depth], forecast, False, hops)

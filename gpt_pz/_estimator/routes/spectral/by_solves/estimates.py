@@ -1,0 +1,46 @@
+"""The low modes of a sequence of Q⁻¹, and the cheap estimates of a sample without them."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from ....._backends.protocol import Field
+from ....noise import Noise
+from ....options import Options
+from ....solvers.hermitian import Hermitian
+from ....solvers.inverse import ByMultigrid
+from ....solvers.lanczos import InverseLanczos
+from ..function import Function
+from .rule import rule
+
+
+def pilot_sequence(hermitian: Hermitian, options: Options, factor: float = 1.0) -> InverseLanczos:
+    """The pilot's sequence, before its first step. Its Gaussian noise has a part in every mode."""
+    source = hermitian.draw(Noise(options.seed, "pilot", "gaussian"), 0)
+    return InverseLanczos(hermitian, source, factor)
+
+
+def project(hermitian: Hermitian, modes: Sequence[Field], field: Field) -> Field:
+    """The field itself, once its parts along orthonormal modes have been taken out of it."""
+    if modes:
+        hermitian.fields.add_span(field, modes, -hermitian.fields.overlaps(modes, field))
+    return field
+
+
+def by_cycles(
+    hermitian: Hermitian, modes: Sequence[Field], source: Field, factors: np.ndarray, power: int
+) -> float:
+    """|Bᵖ source|² without the modes, where B is the sum of the multigrid's steps with these factors."""
+    multigrid = cast(ByMultigrid, hermitian.inverse).multigrid
+    for _ in range(power):
+        even = multigrid.summed(hermitian.source(source), factors)
+        source = project(hermitian, modes, hermitian.completed(even, source))
+    return float(hermitian.fields.squares(source)[0])
+
+
+def by_first_solves(functions: Sequence[Function], sequence: InverseLanczos, edge: float) -> float:
+    """The rule of the last function from a new sequence, after the solves for its leading power."""
+    for _ in range(functions[-1].power):
+        sequence.step()
+    return float(rule(functions[-1:], sequence, np.array([[sequence.norm]]), edge).values[0])

@@ -1,0 +1,144 @@
+"""The samples of functions of D† D by solves: their stages, and the whole quadrature."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ....._backends.protocol import Field, Precision
+from ....options import Options
+from ....sampling.scheme import Accuracy, Measurements, Request
+from ....solvers.hermitian import Hermitian
+from ....solvers.lanczos import InverseLanczos
+from ..function import Function
+from ..pilot import SpectralPilot, tolerances
+from ..sample import SpectralSampler
+from .estimates import by_cycles, by_first_solves, pilot_sequence, project
+from .rule import Rule, converged
+
+_TIGHTER = 0.1 ** np.arange(1, 5)
+"""A sequence whose residuals leave too large an error is made again with these factors on them. Its
+error falls with their square."""
+_SLACK = 3
+"""A sequence is made again only if its residuals leave this many times their share of the tolerance,
+since that error is a bound for a residual that lies wholly in the lowest mode."""
+
+
+class _Modes(NamedTuple):
+    hermitian: Hermitian
+    vectors: list[Field]
+    part: Rule
+    """Σ v† h(X) v over them."""
+
+
+class SolvesSampler(SpectralSampler):
+    """Each whole sample includes the part of the modes, so it has no bias whichever modes it had."""
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        options: Options,
+        pilot: SpectralPilot,
+        hermitian: Callable[[Precision], Hermitian],
+        sequence: InverseLanczos | None = None,
+    ) -> None:
+        """`hermitian` gives Q⁻¹ in a precision. `sequence` is the pilot's, if that is at hand."""
+        assert pilot.stages
+        self.pilot, self._stages, self._functions = pilot, pilot.stages, functions
+        self._options, self._noise = options, options.sample_noise()
+        self._hermitian, self._sequence = hermitian, sequence
+        self._modes: dict[tuple, _Modes] = {}
+
+    def batch(self, request: Request) -> int:
+        return 1
+
+    def _rounding(self, precision: Precision) -> float:
+        return self._hermitian(precision).even_odd.matrix.rounding
+
+    def _accurate(
+        self,
+        sequences: Iterator[InverseLanczos],
+        starts: Callable[[InverseLanczos], np.ndarray],
+        steps: int,
+        allowed: np.ndarray,
+    ) -> tuple[InverseLanczos, Rule]:
+        """The first of ever tighter sequences whose rule has the `allowed` errors, and that rule.
+
+        Each has at least so many `steps`. It gives up when a tighter one gains nothing.
+        """
+        before = np.inf
+        for sequence in sequences:
+            while sequence.length < steps:
+                sequence.step()
+            found = converged(
+                self._functions, sequence, starts(sequence), self._stages.edge, allowed
+            )
+            excess = np.max(found.solver / allowed)
+            if excess <= _SLACK / 2 or excess > before / 2:
+                break
+            before = excess
+        return sequence, found
+
+    def _pilot_sequences(self, hermitian: Hermitian) -> Iterator[InverseLanczos]:
+        own, self._sequence = self._sequence, None
+        usable = own and own.hermitian.fields.precision is hermitian.fields.precision
+        yield own if own and usable else pilot_sequence(hermitian, self._options)
+        del own
+        yield from (pilot_sequence(hermitian, self._options, factor) for factor in _TIGHTER)
+
+    def _deflation(self, precision: Precision, allowed: np.ndarray) -> _Modes:
+        """The pilot's modes in this precision, with their part to the `allowed` errors."""
+        if (key := (precision, *allowed)) not in self._modes:
+            self._modes.clear()
+            hermitian, (length, count) = (
+                self._hermitian(precision),
+                (self.pilot.length, self.pilot.count),
+            )
+            vectors, part = [], Rule(*[np.zeros(len(self._functions))] * 4)
+            if count:
+
+                def columns(sequence: InverseLanczos) -> np.ndarray:
+                    return sequence.ritz(length).vectors[:, :count]
+
+                sequence, part = self._accurate(
+                    self._pilot_sequences(hermitian), columns, length, allowed
+                )
+                vectors = list(map(sequence.spanned, columns(sequence).T))
+            self._sequence, self._modes[key] = None, _Modes(hermitian, vectors, part)
+        return self._modes[key]
+
+    def _whole(
+        self, modes: _Modes, source: Field, begun: InverseLanczos, allowed: np.ndarray
+    ) -> np.ndarray:
+        """A noise's `samples`, from a sequence that is `begun` on it."""
+        hermitian, power = modes.hermitian, self._functions[-1].power
+        tighter = (InverseLanczos(hermitian, source, factor) for factor in _TIGHTER)
+        sequence, found = self._accurate(
+            chain([begun], tighter), lambda own: np.array([[own.norm]]), 2 * power, allowed
+        )
+        squares = np.sum(abs(found.images) ** 2, axis=1)
+        if modes.vectors:  # what h leads back into the modes is no part of the variance
+            overlaps = hermitian.fields.table(modes.vectors, sequence.vectors)
+            squares -= np.sum(abs(found.images[:, :-1] @ overlaps.T) ** 2, axis=1)
+        errors = sum(own.truncation + own.solver for own in (found, modes.part))
+        own = np.array([found.values, errors, squares])[..., None]
+        return self._samples(modes.part.values[:, None], *own, hermitian.fields.size)
+
+    def measure(
+        self, family: int, request: Request, indices: range, accuracy: Accuracy
+    ) -> Measurements:
+        allowed, stages = tolerances(self.pilot.variances, accuracy.tolerance), self._stages
+        modes, power = self._deflation(accuracy.precision, allowed), self._functions[-1].power
+        hermitian = modes.hermitian
+        source = project(hermitian, modes.vectors, hermitian.draw(self._noise, indices[0]))
+        sequence = InverseLanczos(hermitian, source)
+        estimates = [
+            by_cycles(hermitian, modes.vectors, source, stages.factors[steps - 1, :steps], power)
+            if steps
+            else by_first_solves(self._functions, sequence, stages.edge)
+            for steps in stages.steps[: request.depth]
+        ]
+        moments = np.diff(estimates / stages.references[: request.depth], prepend=[0, 0])
+        whole = self._whole(modes, source, sequence, allowed) if request.solved else None
+        return Measurements.of_family(moments[:, None].astype(complex), whole)

@@ -1,0 +1,160 @@
+"""The samples of functions of D† D as levels, and their planning and statistics.
+
+A sample that is computed to the end also gives |h(X) η|², in the place of its imaginary part. The
+mean of that is the samples' variance, which two noises thus show as well as tens would by scatter.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...jackknife import part_variances
+from ...options import Goal
+from ...problem import Problem
+from ...sampling.levels import allocation, first_round
+from ...sampling.levels.expansion import Expansion, Prior
+from ...sampling.levels.planner import LevelPlanner
+from ...sampling.levels.statistics import LevelStatistics, Tally
+from ...sampling.scheme import FIRST_ROUND, Data, Group, Request, Sampler, Scheme, Spread
+from .pilot import FEWEST_NOISES, SpectralPilot
+
+_SURPRISE = 3
+"""A first round with this many times the forecast variance is filled up, since the pilot has then
+seen only one of two nearly degenerate modes. Twelve samples rarely show so much by chance."""
+_PILOT_NOISES = 3
+"""A pilot on X counts as this many noises in the variance, since it has resolved the low modes. One
+on Q⁻¹ is too short for that, and counts as the one noise that it is."""
+_MODES = 3
+"""The variance is taken to come from no more modes than these, for how well a few noises show it.
+With more modes the error is then up to 6% too large, and with one mode 10% too small."""
+
+
+class SpectralExpansion(Expansion):
+    """The levels of each function: its `Stages` if it has any, and the rest."""
+
+    prior = Prior(least=1.0, samples=16)
+    """The pilot has seen the low spectrum whole. A few samples of one mode mostly show too little
+    of its variance, and with a weaker prior the calibration's pulls were up to 1.19 wide."""
+
+    def __init__(self, problem: Problem, pilot: SpectralPilot) -> None:
+        self._pilot, stages = pilot, pilot.stages
+        means = stages.means if stages else np.zeros(len(pilot.variances))
+        self._shares = stages.shares if stages else np.ones((len(means), 1))
+        self._costs = stages.costs if stages else np.array([pilot.hops])
+        super().__init__(problem, np.outer(-means, np.arange(len(self._costs)) > 0), real=True)
+
+    def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
+        return [np.zeros(1)]
+
+    def first_round(self, goal: Goal, exact: int) -> first_round.Counts:
+        counts = first_round.full_solves(self, goal)
+        if not self.length:
+            return counts
+        total = np.sum(self.forecast(self.problem.outputs)) / goal.variance / 2
+        return first_round.Counts(
+            np.r_[
+                [np.clip(round(total), counts.levels[0], FIRST_ROUND)] * self.length, counts.levels
+            ]
+        )
+
+    def _by_level(self, outputs: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        levels = outputs**2 @ (variances[:, None] * self._shares)
+        return np.maximum(np.pad(levels, [(0, 0), (1, 0)]), 1e-200)
+
+    def forecast(self, outputs: np.ndarray) -> np.ndarray:
+        return self._by_level(outputs, self._pilot.variances).max(axis=0)
+
+    def variances(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The variances [output, level] from the pilot and from each sample's |h(X) η|².
+
+        They are widened as for Student's t, since they rest on few noises.
+        """
+        seen = [self._pilot.variances] * (1 if self._pilot.stages else _PILOT_NOISES)
+        seen += [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
+        return self._by_level(outputs, np.sum(seen, axis=0) / (len(seen) - 1 / _MODES))
+
+    def costs(self, exact: int) -> np.ndarray:
+        return self._costs
+
+    def hops(self, request: Request) -> float:
+        return request.noises * self._costs[: request.depth + request.solved].sum()
+
+
+class _DrawnPlanner(LevelPlanner):
+    def second_look(self, data: Data) -> list[Request]:
+        if not self._goal.error or data.noises >= FIRST_ROUND:
+            return []
+        seen, foreseen = self._variances(data)[1][-1], self._expansion.forecast(self._outputs)[-1]
+        return self._requests(
+            np.array([(FIRST_ROUND - data.noises) * (seen > _SURPRISE * foreseen)])
+        )
+
+
+class _FixedStatistics(LevelStatistics):
+    """The statistics of rounds with fixed counts. They need no centre, and so no first round."""
+
+    _expansion: SpectralExpansion
+
+    def variances(self, data: Data, outputs: np.ndarray) -> np.ndarray:
+        """The variances [output, level], with the scatter of the samples counted in."""
+        expansion, prior = self._expansion, self._expansion.prior.samples
+        if not data.groups:
+            return expansion.variances(data, outputs)
+        tally = Tally(expansion, data.groups, outputs)
+        squares = prior * expansion.variances(data, outputs) + tally.squares()
+        return squares / (tally.counts - 1 + prior)
+
+    def spread(self, data: Data, outputs: np.ndarray) -> Spread:
+        forecasts, prior = self._expansion.variances(data, outputs), self._expansion.prior.samples
+        tally = Tally(self._expansion, data.groups, outputs) if data.groups else None
+
+        def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:
+            weights = np.append(0, 1 / self._counts(means)[1:])
+            if not tally:
+                return np.array([forecasts @ weights, np.zeros(len(outputs))])
+            weights /= tally.counts - 1 + prior
+            deviations = tally.weighted_sums(tally.means, np.sqrt(weights))
+            return part_variances(deviations, prior * forecasts @ weights, real=True)
+
+        return variances
+
+    def corrections(
+        self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return Tally(self._expansion, later, outputs).means.sum(axis=1), np.zeros((0, len(outputs)))
+
+
+class _FixedPlanner(LevelPlanner):
+    fixed_counts = True
+    _expansion: SpectralExpansion
+
+    def first_round(self) -> list[Request]:
+        return []
+
+    def best_powers(self, data: Data) -> Sequence[int]:
+        return ()
+
+    def _matched_variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        variances = _FixedStatistics(self._expansion).variances(data, self._outputs).max(axis=0)
+        return np.zeros(len(variances)), variances
+
+    def proportions(self, data: Data) -> Callable[[float], list[Request]]:
+        variances = self._matched_variances(data)[1][1:]
+        shape = allocation.proportions(variances, self._expansion.costs(0))
+
+        def requests(noises: float) -> list[Request]:
+            counts = np.maximum(np.round(noises * shape), 1)
+            counts[0] = max(np.ceil(noises), FEWEST_NOISES // 2)
+            return self._requests(counts, smallest=1)
+
+        return requests
+
+
+def scheme(
+    problem: Problem, pilot: SpectralPilot, sampler: Sampler, goal: Goal, batch: int
+) -> Scheme:
+    """The scheme for a pilot's samples, of which one field holds `batch`."""
+    expansion = SpectralExpansion(problem, pilot)
+    if pilot.fixed:
+        return Scheme(sampler, _FixedStatistics(expansion), _FixedPlanner(expansion, goal, batch))
+    return Scheme(sampler, LevelStatistics(expansion), _DrawnPlanner(expansion, goal, batch))

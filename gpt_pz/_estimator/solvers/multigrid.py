@@ -1,0 +1,145 @@
+"""A two-level multigrid for S = 1 - A. A cycle is a coarse-grid correction and then a smoother.
+
+The smoother and the coarse solve are fixed polynomials. So a cycle needs no global sum, and it is
+linear, which lets it serve as a level in a box of any size: if its steps followed the noise, a small
+change of one would move a sample in proportion to the volume.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from math import prod
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._backends.protocol import BlockHopping, Field
+from ..family import Family
+from ..krylov.roots import gmres_roots, relax
+from ..krylov.sequence import divide
+from ..noise import Noise
+from .coarsening import VECTORS, Setup
+from .even_odd import EvenOdd
+
+_COARSE_RESIDUAL, _COARSE_DEGREE = 3e-3, 400
+"""The coarse solve's polynomial leaves this residual of a noise, which is about 3% of its low
+modes. The coarse grid itself errs by more. Its degree is limited, since finding it takes the square
+of that number of inner products."""
+_DIRECTIONS = 12
+"""GCR keeps this many directions, of two fields each. Most solves take no more cycles."""
+_MOST_CYCLES, _ATTAINABLE = 100, 100
+"""One solve ends after this many cycles, or at a residual of so many roundoffs, below which the
+residual that it carries along is no longer the true one."""
+_MOST_STEPS, _ENOUGH = 8, 5e-3
+"""A `Fit` has at most this many steps, since it holds them all, and ends when this fraction of the
+solution's square is left. More steps would only be the rest of a solve under another name."""
+_TRANSFER = 0.25 * VECTORS
+"""Going to the coarse grid and back takes about this many hops."""
+_COARSE_SITE, _COARSE_CALLS = 0.1 * VECTORS**2, 1500
+"""A hop on the coarse grid takes as long as one on a fine lattice that has the first number of
+sites for each of its own, and the second number more for Python's overhead."""
+
+
+class Fit(NamedTuple):
+    """The best sums of the first `steps` of the multigrid, as one known solution shows them."""
+
+    factors: np.ndarray
+    """Row k has the factor of each step in the best sum of the steps 0 to k."""
+    squares: np.ndarray
+    """The square of the solution, and then that of what each sum leaves of it."""
+    hops: np.ndarray
+    """What each step takes."""
+
+
+class Multigrid:
+    """The multigrid at the mass of a family. It works in the lowest precision that there is.
+
+    All its work counts as hops of that family, the coarse grid's by a fixed model of its time.
+    """
+
+    def __init__(self, family: Family, setup: Setup) -> None:
+        hopping, self._family, self._setup = cast(BlockHopping, family.hopping), family, setup
+        assert hopping.coarsener and hopping.dims
+        coarse = setup.grid.operator(hopping.coarsener.mass - setup.layout.mass)
+        rate = _COARSE_SITE / prod(setup.layout.block) + _COARSE_CALLS / prod(hopping.dims)
+        self._fine = EvenOdd(family, hopping.fastest)
+        self._coarse = EvenOdd(family.helper(coarse, min(rate, 1.0)), hopping.fastest)
+        self.fields = self._fine.fields
+        source = setup.grid.restrict(Noise(0, "coarse solve").draw(self.fields, [0]))[0]
+        self._roots = gmres_roots(self._coarse.shifted, source, _COARSE_DEGREE, _COARSE_RESIDUAL)
+
+    def _coarse_solve(self, source: Field) -> Field:
+        solution = self._coarse.fields.combination((0, source))
+        relax(self._coarse.matrix, self._roots, source, solution)
+        return solution
+
+    def _correction(self, residual: Field) -> Field:
+        """The coarse grid's estimate of S⁻¹ times a field: the even sites of P (P† D P)⁻¹ P† d."""
+        self._family.spend(_TRANSFER)
+        source = self._setup.grid.restrict(self._fine.multiplied(residual))
+        return self._setup.grid.prolong(self._coarse.inverse(*source, self._coarse_solve))
+
+    def _smoothed(self, residual: Field, correction: Field) -> tuple[Field, Field]:
+        """A correction with the smoother's added to it, and the residual that the sum leaves."""
+        fields = self.fields
+        left = fields.combination((1, residual), (-1, self._fine.shifted.image(correction)))
+        relax(self._fine.matrix, self._setup.smoother, left, correction)
+        return correction, left
+
+    def steps(self, source: Field) -> Iterator[Field]:
+        """The coarse grid's estimate of S⁻¹ source, and then what each cycle adds, from 0."""
+        residual = self.fields.converted(source)
+        correction = self._correction(residual)
+        yield self.fields.combination((1, correction))
+        while True:
+            step, residual = self._smoothed(residual, correction)
+            yield step
+            correction = self._correction(residual)
+
+    def summed(self, source: Field, factors: Sequence[float] | np.ndarray) -> Field:
+        """The sum of the first `steps` of a source, each times its factor."""
+        return self.fields.combination(*zip(factors, self.steps(source), strict=False))
+
+    def fit(self, source: Field, solution: Field) -> Fit:
+        """The `Fit` to this solution of S ξ = source."""
+        fields, steps, spent = self.fields, list[Field](), [self._family.hops]
+        solution, factors = fields.converted(solution), np.zeros((_MOST_STEPS, _MOST_STEPS))
+        squares = [fields.squares(solution)[0]]
+        for step in islice(self.steps(source), _MOST_STEPS):
+            steps.append(step)
+            spent.append(self._family.hops)
+            table = fields.table(steps, [*steps, solution]).real
+            row = factors[len(steps) - 1, : len(steps)]
+            row[:] = fields.ranks.on_root(lambda table=table: _least_squares(table))
+            left = fields.combination((1, solution), *zip(-row, steps, strict=True))
+            squares.append(fields.squares(left)[0])
+            if squares[-1] <= _ENOUGH * squares[0]:
+                break
+        return Fit(factors[: len(steps), : len(steps)], np.array(squares), np.diff(spent))
+
+    def solve(self, source: Field, residual: float) -> Field:
+        """S⁻¹ source by GCR on the cycles, to this relative residual or as far as they get."""
+        fields, kept = self.fields, deque[tuple[Field, Field, np.ndarray]](maxlen=_DIRECTIONS)
+        solution, left = (fields.combination((f, fields.converted(source))) for f in (0, 1))
+        goal = max(residual, _ATTAINABLE * self._fine.matrix.rounding) ** 2 * fields.squares(left)
+        for _ in range(_MOST_CYCLES):
+            step, later = self._smoothed(left, self._correction(left))
+            image = fields.combination((1, left), (-1, later))
+            for earlier_step, earlier_image, square in kept:
+                part = divide(fields.overlaps([earlier_image], image)[0], square, 0.0)
+                fields.add(image, -part, earlier_image)
+                fields.add(step, -part, earlier_step)
+            square, overlap = fields.summed_dots([(image, image), (image, left)])
+            kept.append((step, image, square))
+            fields.add(solution, part := divide(overlap, square, 0.0), step)
+            fields.add(left, -part, image)
+            if not fields.squares(left)[0] > goal[0]:
+                break
+        return solution
+
+
+def _least_squares(table: np.ndarray) -> np.ndarray:
+    """The best factors, from the steps' inner products with each other and last with the goal."""
+    scales = divide(1.0, np.sqrt(table.diagonal()), 0.0)
+    gram = scales[:, None] * table[:, :-1] * scales
+    return scales * np.linalg.lstsq(gram, scales * table[:, -1], rcond=1e-6)[0]

@@ -1,0 +1,70 @@
+"""The baseline for a real ensemble: openQCD's own `ms1`, with its deflated solver."""
+
+import re
+import struct
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import gpt_pz as pz
+from gpt_pz._formats import openqcd
+
+RANKS = 2
+"""The binary must have been compiled for this many ranks, and for the lattice of the field."""
+
+
+def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> str:
+    """An input file for RWTM2_EO, with the solver's parameters that were quickest on 16⁴."""
+    sections = {
+        "Run name": {"name": "field"},
+        "Log and data directories": {"log_dir": folder, "dat_dir": folder},
+        "Configurations": {
+            **{"type": "e", "cnfg_dir": folder},
+            **{"first": 1, "last": 1, "step": 1, "nrw": 1},
+        },
+        "Random number generator": {"level": 0, "seed": 1},
+        "Lattice parameters": {"kappa": kappa, "isw": 0, "csw": csw},
+        "Boundary conditions": {"type": 3, "theta": "0.0 0.0 0.0"},
+        "Reweighting factor 0": {
+            **{"rwfact": "RWTM2_EO", "im0": 0, "mu": mu},
+            **{"isp": 0, "nsrc": sources},
+        },
+        "Solver 0": {
+            **{"solver": "DFL_SAP_GCR", "nkv": 24, "isolv": 1, "nmr": 4, "ncy": 5},
+            **{"nmx": 256, "istop": 0, "res": 1e-4},
+        },
+        "SAP": {"bs": "4 4 4 4"},
+        "Deflation subspace": {"bs": "4 4 4 4", "Ns": 20},
+        "Deflation projection": {"nkv": 16, "nmx": 64, "res": 1e-2, "nmx_gcr": 24, "res_gcr": 1e-2},
+        "Deflation subspace generation": {"kappa": kappa, "mu": mu, "ninv": 5, "nmr": 4, "ncy": 4},
+    }
+    return "".join(
+        f"[{name}]\n" + "".join(f"{key} {value}\n" for key, value in keys.items()) + "\n"
+        for name, keys in sections.items()
+    )
+
+
+def twisted_weight(
+    binary: Path, file: str, kappa: float, csw: float, mu: float, sources: int
+) -> dict:
+    """Run `ms1` for rwtm2_eo, for its time with set-up, its weight and the spread of one source."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "fieldn1").write_bytes(openqcd.encode(pz.load(file)))
+        Path(folder, "input").write_text(_input(folder, kappa, csw, mu, sources))
+        command = ["mpirun", "-n", str(RANKS), str(binary.resolve()), "-i", "input"]
+        run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        logs = [path for name in ("STARTUP_ERROR", "*.log") for path in Path(folder).glob(name)]
+        log = "".join(path.read_text() for path in logs)
+        if run.returncode or not (seconds := re.search(r"fully processed in (\S+) sec", log)):
+            sys.exit(f"{binary} failed:\n{log}{run.stderr}")
+        data = Path(folder, "field.ms1.dat").read_bytes()
+    # The file ends with -log of each source's estimate, as pairs of doubles.
+    weights = np.exp(-np.array(struct.unpack(f"<{2 * sources}d", data[-16 * sources :])[::2]))
+    return {
+        "seconds": float(seconds[1]),
+        "log_weight": float(np.log(weights.mean())),
+        "sigma": float(weights.std(ddof=1) / weights.mean()),
+    }

@@ -165,7 +165,9 @@ def pade_z2(job: Job) -> dict:
             "sign": np.cos(weight.log.imag),
             "error": weight.relative_error,
             "hops": weight.hops,
+            "solves": weight.solves,
             "modes": weight.modes,
+            "route": weight.route,
             "seconds": time.perf_counter() - began,
             "megabytes": resident(reset=False) - memory,
         }

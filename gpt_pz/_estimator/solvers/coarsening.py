@@ -19,7 +19,7 @@ the usual builds of GPT have. Fifteen nearly double the set-up, and shorten a so
 _FILTER, _PASSES = 32, 2
 """Each vector is a noise times the GMRES polynomial of this degree, applied so many times. One
 pass, or a degree of 8 for the same hops, makes a solve 40% to 80% longer."""
-_SMOOTHER = 8
+_SMOOTHER = 6
 """The degree of the smoother. From 4 to 12 a solve takes the same time, and more cycles are more
 global sums."""
 _SOLVED = 1e-2

@@ -23,7 +23,7 @@ from .multigrid import Multigrid
 INVERTER_HOPS = 150
 """For planning, a solve by a multigrid, ours or the user's, lasts as long as this many hops, since
 no choice may follow a clock. On 16⁴, ours takes 110 to 280."""
-LONG_SOLVE = 2 * INVERTER_HOPS
+LONG_SOLVE = 200
 """A solve of ours that is not done after this many hops is left to the multigrid, if there can be
 one. The solves of the shortest run then repay its set-up."""
 _FEWEST_SITES = 2**14

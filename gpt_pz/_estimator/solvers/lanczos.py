@@ -15,7 +15,7 @@ from ..krylov.linear import relative_residual
 from ..krylov.sequence import require_finite
 from .hermitian import Hermitian
 
-LOOSER, _LOOSEST = 6, 5e-3
+LOOSER, _LOOSEST = 6, 1.5e-2
 """Each solve may leave this many times the relative residual of the one before, since the low modes
 gain at least as much on the rest, until it reaches the second number."""
 
@@ -71,7 +71,9 @@ class InverseLanczos:
         """Solve for the last vector, starting from a `guess` if there is one."""
         fields, size = self.hermitian.fields, len(self.vectors)
         loosest = _LOOSEST / relative_residual(self.hermitian.even_odd.fields.size)
-        factor = self._factor * min(float(LOOSER) ** min(self.length, 20), loosest)
+        factor = min(self._factor, 1) * min(
+            max(self._factor, 1) * float(LOOSER) ** min(self.length, 20), loosest
+        )
         image, residual = self.hermitian.solve(self.vectors[-1], factor, guess)
         parts = self._orthogonalise(image, self._against + self.vectors)[len(self._against) :]
         coupling = np.sqrt(fields.squares(image)[0])

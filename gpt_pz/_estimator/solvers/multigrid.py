@@ -6,7 +6,7 @@ change of one would move a sample in proportion to the volume.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from math import prod
 from typing import NamedTuple, cast
@@ -96,16 +96,31 @@ class Multigrid:
             yield step
             correction = self._correction(residual)
 
-    def summed(self, source: Field, factors: Sequence[float] | np.ndarray) -> Field:
-        """The sum of the first `steps` of a source, each times its factor."""
-        return self.fields.combination(*zip(factors, self.steps(source), strict=False))
+    def _reversed_steps(self, source: Field) -> Iterator[Field]:
+        """The `steps` with the smoother first in each cycle."""
+        fields, residual = self.fields, self.fields.combination((1, self.fields.converted(source)))
+        yield self._correction(residual)
+        while True:
+            step = fields.combination((0, residual))
+            relax(self._fine.matrix, self._setup.smoother, residual, step)
+            fields.add(step, 1, correction := self._correction(residual))
+            yield step
+            fields.add(residual, -1, self._fine.shifted.image(correction))
 
-    def fit(self, source: Field, solution: Field) -> Fit:
-        """The `Fit` to this solution of S ξ = source."""
+    def summed(self, source: Field, factors: np.ndarray, adjoint: bool = False) -> Field:
+        """The sum of the first `steps` of a source, each times its factor.
+
+        With `adjoint` the cycles are reversed, which turns an estimate of Q⁻¹ into its adjoint.
+        """
+        steps = (self._reversed_steps if adjoint else self.steps)(source)
+        return self.fields.combination(*zip(factors, steps, strict=False))
+
+    def fit(self, source: Field, solution: Field, most: int = _MOST_STEPS) -> Fit:
+        """The `Fit` of at `most` so many steps to this solution of S ξ = source."""
         fields, steps, spent = self.fields, list[Field](), [self._family.hops]
-        solution, factors = fields.converted(solution), np.zeros((_MOST_STEPS, _MOST_STEPS))
+        solution, factors = fields.converted(solution), np.zeros((most, most))
         squares = [fields.squares(solution)[0]]
-        for step in islice(self.steps(source), _MOST_STEPS):
+        for step in islice(self.steps(source), most):
             steps.append(step)
             spent.append(self._family.hops)
             table = fields.table(steps, [*steps, solution]).real

@@ -25,7 +25,7 @@ class Stages:
     steps: np.ndarray
     """How many steps of the multigrid take the place of a solve, or 0 for true solves."""
     references: np.ndarray
-    """The e_k of the pilot's noise."""
+    """The e_k that stands for `means`, as the pilot's noise shows it."""
     means: np.ndarray
     """That noise's sample of each function, without the part of the modes."""
     shares: np.ndarray
@@ -34,6 +34,8 @@ class Stages:
     """The hops of each level, and of the rest."""
     edge: float
     """About the largest eigenvalue of Q⁻¹ that is not deflated."""
+    looser: float
+    """The factor on the residuals of a sample's solves."""
     layout: Layout | None
     factors: np.ndarray
     """The multigrid's coarse grid and the factors of its `Fit`, if that takes the solves."""

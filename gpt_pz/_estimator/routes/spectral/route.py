@@ -82,7 +82,7 @@ class Spectral(SampledRoute):
         """The setup on sequences of Q⁻¹, or None if those of X are quicker."""
         family, options = self._solving_family(), self.options
         first = self._hermitian(family, solvers.asked_for(family, options))(self._first_precision)
-        survey = SolvesSurvey(family, self._functions, options, first)
+        survey = SolvesSurvey(self.problem, family, options, first)
         if not (pilot := survey.pilot()):
             return None
         hermitian = self._hermitian(family, first.inverse)

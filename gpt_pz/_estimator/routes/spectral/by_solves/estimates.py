@@ -28,15 +28,15 @@ def project(hermitian: Hermitian, modes: Sequence[Field], field: Field) -> Field
     return field
 
 
-def by_cycles(
-    hermitian: Hermitian, modes: Sequence[Field], source: Field, factors: np.ndarray, power: int
-) -> float:
-    """|Bᵖ source|² without the modes, where B is the sum of the multigrid's steps with these factors."""
+def cycled(
+    hermitian: Hermitian, modes: Sequence[Field], source: Field, factors: np.ndarray, power: int, adjoint: bool = False
+) -> Field:
+    """Bᵖ source without the modes, where B is the multigrid's `summed` steps or their adjoint."""
     multigrid = cast(ByMultigrid, hermitian.inverse).multigrid
     for _ in range(power):
-        even = multigrid.summed(hermitian.source(source), factors)
+        even = multigrid.summed(hermitian.source(source), factors, adjoint)
         source = project(hermitian, modes, hermitian.completed(even, source))
-    return float(hermitian.fields.squares(source)[0])
+    return source
 
 
 def by_first_solves(functions: Sequence[Function], sequence: InverseLanczos, edge: float) -> float:

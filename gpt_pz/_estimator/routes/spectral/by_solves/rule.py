@@ -9,6 +9,9 @@ from ....._errors import ConvergenceError
 from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 
+SLACK = 1.5
+"""Either error of a `Rule` may be this many times its tolerance, since it is a bound that the true
+error is mostly ten times below. All together then stay under a fifteenth of the statistical one."""
 _MOST_STEPS = 60
 """A quadrature is given up after this many more solves. One that takes more than about ten has a μ
 far above the low modes, for which the sequences of X are much quicker."""
@@ -89,13 +92,13 @@ def converged(
     edge: float,
     tolerances: np.ndarray,
 ) -> Rule:
-    """The `rule` after as many more steps as bring its truncation within half the tolerances.
+    """The `rule` after as many more steps as bring its truncation within the tolerances.
 
     It also stops where the residuals leave a larger error than the truncation does.
     """
     for _ in range(_MOST_STEPS):
         found = rule(functions, sequence, starts, edge)
-        if np.all(found.truncation <= np.maximum(tolerances / 2, found.solver / 10)):
+        if np.all(found.truncation <= np.maximum(SLACK * tolerances, found.solver / 10)):
             return found
         sequence.step()
     raise ConvergenceError(

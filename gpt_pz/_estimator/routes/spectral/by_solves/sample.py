@@ -14,15 +14,12 @@ from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 from ..pilot import SpectralPilot, tolerances
 from ..sample import SpectralSampler
-from .estimates import by_cycles, by_first_solves, pilot_sequence, project
-from .rule import Rule, converged
+from .estimates import by_first_solves, cycled, pilot_sequence, project
+from .rule import SLACK, Rule, converged
 
-_TIGHTER = 0.1 ** np.arange(1, 5)
+_TIGHTER = 0.2 ** np.arange(1, 7)
 """A sequence whose residuals leave too large an error is made again with these factors on them. Its
 error falls with their square."""
-_SLACK = 3
-"""A sequence is made again only if its residuals leave this many times their share of the tolerance,
-since that error is a bound for a residual that lies wholly in the lowest mode."""
 
 
 class _Modes(NamedTuple):
@@ -75,7 +72,7 @@ class SolvesSampler(SpectralSampler):
                 self._functions, sequence, starts(sequence), self._stages.edge, allowed
             )
             excess = np.max(found.solver / allowed)
-            if excess <= _SLACK / 2 or excess > before / 2:
+            if excess <= SLACK or excess > before / 2:
                 break
             before = excess
         return sequence, found
@@ -113,7 +110,7 @@ class SolvesSampler(SpectralSampler):
     ) -> np.ndarray:
         """A noise's `samples`, from a sequence that is `begun` on it."""
         hermitian, power = modes.hermitian, self._functions[-1].power
-        tighter = (InverseLanczos(hermitian, source, factor) for factor in _TIGHTER)
+        tighter = (InverseLanczos(hermitian, source, f) for f in self._stages.looser * _TIGHTER)
         sequence, found = self._accurate(
             chain([begun], tighter), lambda own: np.array([[own.norm]]), 2 * power, allowed
         )
@@ -132,13 +129,15 @@ class SolvesSampler(SpectralSampler):
         modes, power = self._deflation(accuracy.precision, allowed), self._functions[-1].power
         hermitian = modes.hermitian
         source = project(hermitian, modes.vectors, hermitian.draw(self._noise, indices[0]))
-        sequence = InverseLanczos(hermitian, source)
-        estimates = [
-            by_cycles(hermitian, modes.vectors, source, stages.factors[steps - 1, :steps], power)
-            if steps
-            else by_first_solves(self._functions, sequence, stages.edge)
-            for steps in stages.steps[: request.depth]
-        ]
+        sequence = InverseLanczos(hermitian, source, stages.looser)
+        estimates = []
+        for steps in stages.steps[: request.depth]:
+            if steps:
+                factors = stages.factors[steps - 1, :steps]
+                image = cycled(hermitian, modes.vectors, source, factors, power)
+                estimates.append(hermitian.fields.squares(image)[0])
+            else:
+                estimates.append(by_first_solves(self._functions, sequence, stages.edge))
         moments = np.diff(estimates / stages.references[: request.depth], prepend=[0, 0])
         whole = self._whole(modes, source, sequence, allowed) if request.solved else None
         return Measurements.of_family(moments[:, None].astype(complex), whole)

@@ -1,18 +1,18 @@
 """The pilot on Q⁻¹: its solver, the modes that pay, and the stages that make a run shortest."""
 
 from collections.abc import Sequence
-from itertools import chain, combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ....family import Family
 from ....krylov import linear
 from ....options import Options
-from ....sampling.levels import allocation
+from ....problem import Problem
+from ....sampling.bias import tolerance_for
 from ....solvers import inverse as solvers
 from ....solvers.hermitian import Hermitian
-from ....solvers.inverse import INVERTER_HOPS, LONG_SOLVE, ByMultigrid, Krylov
+from ....solvers.inverse import INVERTER_HOPS, LONG_SOLVE, Krylov
 from ..function import Function
 from ..pilot import (
     FEWEST_NOISES,
@@ -21,9 +21,11 @@ from ..pilot import (
     expected_noises,
     has_fixed_counts,
     sensitivities,
+    tolerances,
 )
-from .estimates import by_cycles, pilot_sequence
-from .rule import at_eigenvalues, rule
+from .estimates import pilot_sequence
+from .rule import Rule, at_eigenvalues, rule
+from .stages import Stage, cheapest, multigrid_stages
 
 _FEWEST_STEPS = 4
 """The variance is nearly the eighth moment of B, and this many solves give that."""
@@ -32,26 +34,29 @@ _CONVERGED = 0.2
 its mode's variance goes with it."""
 _STEPS_PER_MODE = 2
 """A mode takes about this many solves, since the spectrum of B has two ends."""
-_LATER = 0.7
-"""The later solves of a sequence are looser, and take about this fraction of the first one's time."""
 _BENT, _MOST_BENT = 2 / 3, 8
 """Where h is below the first fraction of its leading power, a quadrature in B converges slowly. With
 more such modes than the second number, the sequences of X are quicker than BiCGStab."""
-_BY_CYCLES = 100
+_BY_CYCLES = 170
 """With the multigrid's levels, a sample's variance costs as much as it would at this many hops."""
+_LOOSEST = 4
+"""A sample's residuals are at most this many times the pilot's, so that they still show a mode that
+the pilot has missed."""
 _TOP = 64.0
 """The largest eigenvalue of X is about this, since the diagonal of D is about 4."""
 
 
 class _Spectrum(NamedTuple):
-    """What the pilot's sequence shows at one length."""
+    """What the pilot's sequence shows, with the modes that its first `length` steps give."""
 
-    count: int
-    """How many of the largest Ritz pairs are deflated."""
+    length: int
+    modes: np.ndarray
+    """The modes as columns, in terms of the sequence's vectors."""
     rest: np.ndarray
-    """The pilot's noise without them, in terms of the sequence's vectors."""
+    """The pilot's noise without them, in the same terms."""
     edge: float
-    means: np.ndarray
+    sample: Rule
+    """The rule for that noise. Its images are without the modes too."""
     variances: np.ndarray
     next_share: float
     """The fraction of the variance that one more mode would take away."""
@@ -61,10 +66,11 @@ class SolvesSurvey:
     """The sequence of the pilot's noise, whose solver may change to the multigrid on the way."""
 
     def __init__(
-        self, family: Family, functions: Sequence[Function], options: Options, hermitian: Hermitian
+        self, problem: Problem, family: Family, options: Options, hermitian: Hermitian
     ) -> None:
         """`family` is that of `hermitian`, which is given the multigrid if that pays."""
-        self._family, self._functions, self._options = family, functions, options
+        self._problem, self._family, self._options = problem, family, options
+        self._functions = functions = cast(Sequence[Function], problem.determinants)
         self.hermitian, self.sequence = hermitian, pilot_sequence(hermitian, options)
         self._power, self._solve_hops = functions[-1].power, float(INVERTER_HOPS)
         far = np.array([_TOP * 1e8])
@@ -97,21 +103,33 @@ class SolvesSurvey:
     def _weights(self) -> np.ndarray:
         return abs(self.sequence.norm * self.sequence.ritz(self.sequence.length).vectors[0]) ** 2
 
-    def _spectrum(self) -> _Spectrum:
-        sequence, weights = self.sequence, self._weights()
-        values, vectors, residuals = sequence.ritz(sequence.length)
-        doubts = residuals / (_CONVERGED * abs(values) + 1e-300)
-        count = min(int(np.argmin(np.append(doubts[:-1] < 1, False))), self._options.max_modes)
-        rest = sequence.norm * vectors[:, count:] @ vectors[0, count:].conj()
-        edge = float(np.max((abs(values) + residuals)[count:]))
+    def _spectrum(self, length: int) -> _Spectrum:
+        """The spectrum at this length. Modes take one step more, which their own part needs too."""
+        sequence, most = self.sequence, self._options.max_modes
+        while sequence.length < length:
+            sequence.step()
+        values, vectors, residuals = sequence.ritz(length)
+        good = residuals < _CONVERGED * abs(values)
+        count = min(int(np.argmin(np.append(good[:-1], False))), most)
+        if count and sequence.length == length:
+            sequence.step()
+        modes = np.pad(vectors[:, :count], [(0, sequence.length + 2 - length), (0, 0)])
+        projector = np.eye(len(modes)) - modes @ modes.conj().T
+        (values, _, residuals), weights = sequence.ritz(sequence.length), self._weights()
+        rest, edge = sequence.norm * projector[:-1, 0], np.max((abs(values) + residuals)[count:])
         found = rule(self._functions, sequence, rest[:, None], edge)
-        # A deflated node may stand for several modes, and any other stands for at least one.
-        more = np.r_[doubts[:count] * (weights[:count] - 1), 1 - weights[count:]].clip(min=0)
-        squares = at_eigenvalues(self._functions, values) ** 2
-        variances = np.sum(abs(found.images) ** 2, axis=1) + squares @ more
+        found = found._replace(images=found.images @ projector.T)
+        # A deflated node may hide smaller modes, and any other stands for at least one.
+        doubts = np.minimum(residuals / (_CONVERGED * abs(values) + 1e-300), 1)[:count]
+        hidden = self._squares((abs(values) - residuals)[:count]) @ (doubts * (weights[:count] - 1).clip(0))
+        lacking = self._squares(values[count:]) @ (1 - weights[count:]).clip(0)
+        variances = np.sum(abs(found.images) ** 2, axis=1) + hidden + lacking
         variances = np.maximum(variances - found.values**2 / self.hermitian.fields.size, 1e-200)
-        share = min(squares[variances.argmax(), count] / variances.max(), 1)
-        return _Spectrum(count, rest, edge, found.values, variances, share)
+        share = (hidden + self._squares(np.array([edge]))[:, 0])[variances.argmax()] / variances.max()
+        return _Spectrum(length, modes[:length], rest, float(edge), found, variances, min(share, 1))
+
+    def _squares(self, values: np.ndarray) -> np.ndarray:
+        return at_eigenvalues(self._functions, values) ** 2
 
     def _is_bent(self) -> bool:
         values = self.sequence.ritz(self.sequence.length).values
@@ -121,7 +139,7 @@ class SolvesSurvey:
 
     def _hops(self, steps: int) -> float:
         """About what a sequence takes for so many steps."""
-        return self._solve_hops * (1 + _LATER * (steps - 1))
+        return self._solve_hops * steps
 
     def _per_noise(self) -> float:
         return _BY_CYCLES if self.hermitian.inverse.layout else self._hops(self._power)
@@ -135,84 +153,51 @@ class SolvesSurvey:
 
     def _more_modes_pay(self, spectrum: _Spectrum) -> bool:
         goal, most = self._options.goal, self._options.max_modes
-        if spectrum.count == most or self.sequence.length >= _STEPS_PER_MODE * most + _FEWEST_STEPS:
+        if spectrum.modes.shape[1] == most or spectrum.length >= _STEPS_PER_MODE * most + _FEWEST_STEPS:
             return False
         noises = expected_noises(goal, spectrum.variances) - FEWEST_NOISES * bool(goal.error)
         saved = spectrum.next_share * noises * self._per_noise()
-        return saved > _STEPS_PER_MODE * _LATER * self._solve_hops
-
-    def _candidates(self, spectrum: _Spectrum) -> tuple[list[tuple], np.ndarray]:
-        """Each possible stage as (steps, reference, hops, fraction of each variance that it leaves).
-
-        The factors of the multigrid's `Fit` follow. A stage that misses a fraction f of a sample
-        leaves about f² / 2 of its variance, once it is scaled to the right mean.
-        """
-        sequence, hermitian, power = self.sequence, self.hermitian, self._power
-        matrix, rest = sequence.matrix, np.append(spectrum.rest, 0)
-        whole = np.linalg.norm(np.linalg.matrix_power(matrix, power) @ rest) ** 2
-        bend = np.minimum((self._leading * whole / spectrum.means - 1) ** 2, 1)
-        found, factors = [], np.zeros((0, 0))
-        if isinstance(hermitian.inverse, ByMultigrid):
-            modes = sequence.ritz(sequence.length).vectors.T[: spectrum.count]
-            modes = list(map(sequence.spanned, modes))
-            # B times the noise has about the modes that matter, and its own solution is known.
-            once = (matrix @ rest)[:-1]
-            source, solution = hermitian.source(sequence.spanned(once)), sequence.image(once)
-            factors = hermitian.inverse.multigrid.fit(source, hermitian.even_part(solution)).factors
-            for steps in sorted({1, min(3, len(factors)), min(5, len(factors))}):
-                before, row = self._family.hops, factors[steps - 1, :steps]
-                own = by_cycles(hermitian, modes, sequence.spanned(spectrum.rest), row, power)
-                left = np.minimum(bend + (1 - own / whole) ** 2 / 2, 1)
-                found.append((steps, own, self._family.hops - before, left))
-        return [*found, (0, spectrum.means[-1], self._hops(power), bend)], factors
+        return saved > self._hops(_STEPS_PER_MODE)
 
     def _stages(self, spectrum: _Spectrum) -> Stages:
         """The stages that take the fewest hops to the goal, which may be none."""
-        candidates, factors = self._candidates(spectrum)
-        goal, variances = self._options.goal, spectrum.variances
-
-        def stages(chosen: Sequence[tuple]) -> Stages:
-            steps, references, costs = (np.array([c[i] for c in chosen]) for i in range(3))
-            left = np.array([np.ones(len(variances)), *(c[3] for c in chosen), 0 * variances])
-            shares = np.maximum(-np.diff(left.T), 1e-4)
-            rest = self._hops(_FEWEST_STEPS) - costs[steps == 0].sum()
-            layout = self.hermitian.inverse.layout
-            return Stages(
-                *(steps.astype(int), references, spectrum.means, shares, np.append(costs, rest)),
-                *(spectrum.edge, layout, factors),
-            )
-
-        def hops(found: Stages) -> float:
-            levels = found.shares[variances.argmax()]
-            least = np.append(FEWEST_NOISES, np.full(len(levels) - 1, FEWEST_NOISES // 2))
-            shape, aim = (
-                allocation.proportions(levels, found.costs),
-                1 / expected_noises(goal, variances),
-            )
-            return found.costs @ allocation.for_variance(levels, shape, least, aim)
-
-        subsets = (combinations(candidates, n) for n in range(len(candidates) + 1))
-        return min(map(stages, chain.from_iterable(subsets)), key=hops)
+        sequence, goal, variances = self.sequence, self._options.goal, spectrum.variances
+        sample, noises = spectrum.sample, expected_noises(goal, variances)
+        rest, power = spectrum.rest, self._power
+        leading = np.linalg.norm(np.linalg.matrix_power(sequence.matrix, power) @ rest) ** 2
+        # The first solves miss how h bends away from its leading power.
+        bend = np.minimum((self._leading * leading / sample.values - 1) ** 2 / 2, 1)
+        candidates, factors = [Stage(0, sample.values[-1], self._hops(power), bend)], np.zeros((0, 0))
+        if self.hermitian.inverse.layout:
+            more, factors = multigrid_stages(sequence, spectrum.modes, rest, sample, power, noises)
+            candidates = more + candidates
+        shares, costs, chosen = cheapest(candidates, self._hops(_FEWEST_STEPS), variances, noises)
+        error = goal.error or np.sqrt(variances.max() / noises)
+        allowed = tolerances(variances, tolerance_for(error, self._problem))
+        looser = min(np.sqrt(np.min(allowed / (2 * sample.solver + 1e-300))), _LOOSEST)
+        return Stages(
+            np.array([stage.steps for stage in chosen], int),
+            np.array([stage.reference for stage in chosen], float),
+            *(sample.values, shares, costs, spectrum.edge, float(looser)),
+            *(self.hermitian.inverse.layout, factors),
+        )
 
     def pilot(self) -> SpectralPilot | None:
         """The pilot, or None where BiCGStab is the solver and the sequences of X would be quicker."""
         sequence, price = self.sequence, solvers.multigrid_price(self._family, self._options)
         self._first_step(price)
-        while sequence.length < _FEWEST_STEPS:
-            sequence.step()
-        spectrum = self._spectrum()
+        spectrum = self._spectrum(_FEWEST_STEPS)
         if type(self.hermitian.inverse) is Krylov:
             if self._is_bent() and not self._options.has_inverter:
                 return None
             if self._multigrid_pays(spectrum, price):
                 self._take_multigrid()
         while self._more_modes_pay(spectrum):
-            sequence.step()
-            spectrum = self._spectrum()
+            spectrum = self._spectrum(spectrum.length + 1)
         values = sequence.ritz(sequence.length).values
         h, stages = at_eigenvalues(self._functions, values), self._stages(spectrum)
         return SpectralPilot(
-            *(sequence.length, self.hermitian.fields.precision, spectrum.count),
+            *(spectrum.length, self.hermitian.fields.precision, spectrum.modes.shape[1]),
             *(spectrum.edge**-2, spectrum.variances),
             sensitivities(h, 1 / np.maximum(values**2, 1e-100), self._weights(), _TOP),
             float(stages.costs.sum()),

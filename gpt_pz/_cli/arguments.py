@@ -16,6 +16,7 @@ from .._estimator.options import (
     PRECISIONS,
     Options,
 )
+from . import inverter
 
 GPT_HELP = """\
 With --backend gpt, GPT's and Grid's own flags pass through, such as --mpi 2.1.1.1,
@@ -175,6 +176,7 @@ def add_estimator(
         metavar="P,P,...",
         help="powers of the hopping term to subtract, or none (paper: 1,2,3,4,5,6,7,9,11)",
     )
+    group.add_argument("--inverter", metavar="SOLVER", help=inverter.HELP)
     group.add_argument("--noise", choices=KINDS, help="kind of noise (default z2)")
     group.add_argument(
         "--precision", choices=PRECISIONS, help="auto (default) takes single where the bias allows"
@@ -200,8 +202,10 @@ def add_estimator(
 
 
 def estimator_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The checked keywords for `pade_z2`, without `checkpoint`, `progress` and `inverter`."""
-    names = Options.defaults().keys() - {"checkpoint", "progress", "inverter"}
-    options = {name: getattr(args, name) for name in sorted(names)}
+    """The checked keywords for `pade_z2`, without `checkpoint` and `progress`."""
+    names = Options.defaults().keys() - {"checkpoint", "progress"}
+    options = {name: getattr(args, name) for name in sorted(names)} | {
+        "inverter": inverter.chosen(args)
+    }
     Options.checked(options)
     return options

@@ -18,7 +18,7 @@ from .._version import __version__
 from . import arguments, console, dry_run, operators, outputs, plots
 from .progress import Progress
 
-_RECORDED = ("error", "error_imag", "bias", "noises", "hops", "seconds")
+_RECORDED = ("error", "error_imag", "bias", "noises", "hops", "solves", "seconds")
 _CHECKPOINT = outputs.Kind("--checkpoint", lambda file: file.read(2) == b"PK")
 """Any zip archive passes for a checkpoint, since the run itself says why it cannot resume one."""
 

@@ -48,6 +48,7 @@ def make(name: str, field: GaugeField, target: Target, found: Weight, args: Name
         "collapsed": None,
         "noises": found.noises,
         "hops": found.hops,
+        "solves": found.solves,
         "seconds": found.seconds,
         "method": found.options["method"],
         "backend": args.backend,
@@ -71,7 +72,7 @@ def weight(record: Record) -> Weight:
     log = complex(record["log"], math.pi * (record["sign"] < 0))
     errors = float(record["relative_error"]), float(record["bias"])
     cost = record["noises"], record["hops"], record["seconds"]
-    return Weight(log, 0.0, *errors, *cost, record["options"], True)
+    return Weight(log, 0.0, *errors, *cost, record["options"], True, solves=record.get("solves", 0))
 
 
 def field(record: Record) -> GaugeField | None:

@@ -30,6 +30,11 @@ More gain nothing on 8³x12, and the limit bounds the memory of a long sequence.
 _ROUNDING = 1e-6
 """Each vector is taken to have an independent error of this relative size, which is about that of
 single precision after many steps. It keeps the Gram matrix positive."""
+_STALLED = 0.7
+"""A residual has stalled if the last eighth of the steps left this fraction of it."""
+_SOUND = 0.1
+"""A Ψ_n is lost to rounding once that makes up this fraction of it. The fraction grows tenfold in
+thirty steps, so the value matters little."""
 
 
 class Ritz(NamedTuple):
@@ -58,6 +63,16 @@ class Sketch:
 
     def shortened(self, length: int) -> "Sketch":
         return Sketch(self.recurrence[:length], self.triangle[: length + 1, : length + 1].copy())
+
+    @cached_property
+    def sound(self) -> "Sketch":
+        """The longest start of this sketch in which rounding is still a small part of each Ψ_n.
+
+        The Φ_n grow ever less independent. Beyond this length, the Ritz pairs only get worse.
+        """
+        growth = np.linalg.norm(solve_triangular(self.triangle, np.eye(self.length + 1)), axis=0)
+        lost = np.flatnonzero(growth * _ROUNDING > _SOUND)
+        return self.shortened(max(lost[0] - 1, 2)) if len(lost) else self
 
     @cached_property
     def polynomials(self) -> Polynomials:
@@ -160,10 +175,13 @@ class Sketcher:
         triangle = cholesky(self._gram / self._square + _ROUNDING**2 * np.eye(size))
         return Sketch(np.array(self._rows), triangle / triangle[0, 0].real)
 
-    def converged(self, xs: np.ndarray, residual: float, limit: int) -> tuple[Sketch, bool]:
+    def converged(
+        self, xs: np.ndarray, residual: float, limit: int, patient: bool = True
+    ) -> tuple[Sketch, bool]:
         """The shortest sketch that solves (1 - x A) ξ = η for all x, and whether one did.
 
-        It gives up after `limit` steps, or when rounding leaves no more to gain.
+        It gives up after `limit` steps, or when rounding leaves no more to gain. Unless it is
+        `patient`, that is as soon as the residual stalls in a sketch that is no longer `sound`.
         """
         length, limit = 0, min(limit, LONGEST)
         while True:
@@ -173,7 +191,8 @@ class Sketcher:
             if worst[-1] <= residual:
                 return sketch.shortened(max(2, int(np.argmax(worst <= residual)))), True
             exhausted = sketch.triangle.diagonal().real.min() < 3 * _ROUNDING
-            if length == limit or exhausted:
+            stalled = not patient and worst[-1] > _STALLED * worst[-1 - length // 8]
+            if length == limit or exhausted or (stalled and sketch.sound is not sketch):
                 return sketch, False
 
     def expansion(self, field: Field) -> tuple[np.ndarray, float]:

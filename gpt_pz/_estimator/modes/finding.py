@@ -21,10 +21,14 @@ _COPY = 1e-4
 adds spurious nodes with less than this weight. A true one has so little once in 10 000 times."""
 
 
-def low_ritz_pairs(sketch: Sketch, xs: np.ndarray) -> np.ndarray:
-    """The indices of a sketch's converged Ritz pairs near any 1 / x, the nearest first."""
+def low_ritz_pairs(sketch: Sketch, xs: np.ndarray, fraction: float = 0.0) -> np.ndarray:
+    """The indices of a sketch's converged Ritz pairs near any 1 / x, the nearest first.
+
+    A pair also counts if its residual is below this `fraction` of its distance from there.
+    """
     distances = abs(1 - np.outer(xs, sketch.ritz.values)).min(axis=0)
-    good = (sketch.ritz.residuals * xs.max() < _LARGEST_RESIDUAL) & (distances < LOW)
+    largest = np.maximum(_LARGEST_RESIDUAL, fraction * distances)
+    good = (sketch.ritz.residuals * xs.max() < largest) & (distances < LOW)
     return np.flatnonzero(good)[np.argsort(distances[good], kind="stable")]
 
 

@@ -34,7 +34,9 @@ class MassPilot:
     """About how many hops a full solve takes after the levels."""
     right: Recipe | None = None
     left: Recipe | None = None
-    """The recipes for the low modes of A and of A†, if those are deflated."""
+    """The recipes for the low modes of A and of A†, as in `Eigenmodes`, if those are deflated."""
+    more: tuple[Recipe, ...] = ()
+    """The recipes for more modes of A, from later sequences."""
     curvature: Curvature | None = None
     """The curvature on a noise of the pilot's own."""
     layout: Layout | None = None
@@ -51,7 +53,7 @@ class MassPilot:
     @property
     def count(self) -> int:
         """How many low modes are deflated."""
-        return self.right.count if self.right else sum(search.count for search in self.searches)
+        return sum(own.count for own in (self.right, *self.more, *self.searches) if own)
 
     @property
     def depth(self) -> int:

@@ -13,8 +13,8 @@ from ...noise import Noise
 from ...options import Options
 from ...sampling.bias import Samples
 from ...sampling.scheme import Accuracy
-from .curvature import Curvature, curvature
 from ...solvers.inverse import ByMultigrid, Inverse
+from .curvature import Curvature, curvature
 from .pilot import MassPilot
 from .ratios import ratios_of
 from .schur import Schur

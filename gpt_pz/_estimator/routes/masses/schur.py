@@ -91,10 +91,15 @@ class Schur(EvenOdd):
     @cached_property
     def known_trace(self) -> complex:
         """The part of Tr G that needs no noise: that of the diagonal, and that of the low modes."""
-        if not self.splitting or self.separate:
+        if not (modes := self.splitting):
             return self.diagonal_trace
-        lefts = [self.derivative_adjoint(w) for w in self.splitting.left]
-        return self.diagonal_trace + self.splitting.trace(lefts, self.splitting.right)
+        if self.separate:  # they take Tr F E V C W† out of Tr G, and F E is Y + d⁻¹ S
+            lefts = [self.divided(w, EVEN, adjoint=True) for w in modes.left]
+            return self.diagonal_trace - modes.trace(
+                lefts, list(map(self.shifted.image, modes.right))
+            )
+        lefts = [self.derivative_adjoint(w) for w in modes.left]
+        return self.diagonal_trace + modes.trace(lefts, modes.right)
 
     def exact_traces(self, count: int) -> np.ndarray:
         """Tr Y Aⁿ on the sources that `deflated` leaves, for n = 0 to count - 1, by probing."""

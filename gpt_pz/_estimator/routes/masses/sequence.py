@@ -27,12 +27,14 @@ _MARGIN = 2
 other noises too. Without the margin, runs take 8% more hops."""
 
 
-def pilot_source(schur: Schur, options: Options) -> Field:
-    """The source of the pilot: A times its noise, since the moments have a Y, which is nearly ∝
-    A."""
-    # A noise that modes were taken from has nothing left of their degenerate partners.
-    number = 2 if schur.splitting else 0
-    return schur.matrix.image(Noise(options.seed, "pilot").draw(schur.fields, [number]))
+def pilot_source(schur: Schur, options: Options, passes: int) -> Field:
+    """The source of the pilot's sequence, after so many have given up modes.
+
+    It is A times a noise, since the moments have a Y, which is nearly ∝ A. Each sequence has a new
+    noise, since one that modes were taken from has nothing left of their degenerate partners.
+    """
+    noise = Noise(options.seed, "pilot").draw(schur.fields, [passes + bool(passes)])
+    return schur.deflated(schur.matrix.image(noise))
 
 
 def _best_depth(series: np.ndarray, square: float, solve: float) -> tuple[int, float]:
@@ -55,23 +57,26 @@ class PilotSequence:
 
     sketch: Sketch
 
-    def __init__(
-        self, family: Family, options: Options, schur: Schur, deflated: Iterable[complex] = ()
-    ) -> None:
-        """`deflated` has the eigenvalues of the modes that `schur` takes out."""
-        self._family, self._deflated = family, deflated
-        self.schur, fields = schur, schur.fields
-        self.source = schur.deflated(pilot_source(schur, options))
+    def __init__(self, family: Family, options: Options, schur: Schur) -> None:
+        self._family, self._options = family, options
+        self._residual = (options.tolerance or relative_residual(schur.fields.size)) / _MARGIN
+        self.restart(schur, 0, ())
+
+    def restart(self, schur: Schur, passes: int, deflated: Iterable[complex]) -> None:
+        """Begin anew, with the modes of so many `passes` out. `deflated` has their eigenvalues."""
+        self.schur, fields, self._deflated = schur, schur.fields, deflated
+        self.source = pilot_source(schur, self._options, passes)
         self.slope = abs(schur.diagonal_trace) / fields.size
         """2 / d, so that Y is about this times A."""
         self.spread = self.slope**2 * fields.squares(self.source)[0]
         """The variance of η† Y η."""
-        self.sketcher = Sketcher(schur.matrix, self.source, family.hopping.real)
-        self._residual = (options.tolerance or relative_residual(fields.size)) / _MARGIN
+        self.sketcher = Sketcher(schur.matrix, self.source, self._family.hopping.real)
 
     def converge(self, depth: int) -> Sketch:
         """Carry the sequence on until it solves for its source, or has this many steps."""
-        self.sketch, self.converged = self.sketcher.converged(np.ones(1), self._residual, depth)
+        self.sketch, self.converged = self.sketcher.converged(
+            np.ones(1), self._residual, depth, patient=False
+        )
         self._series = self.sketch.resolvent(1.0)
         return self.sketch
 

@@ -19,11 +19,12 @@ from ...sampling.scheme import FIRST_ROUND, Data, Group, Request, Sampler, Schem
 from .pilot import FEWEST_NOISES, SpectralPilot
 
 _SURPRISE = 3
-"""A first round with this many times the forecast variance is filled up, since the pilot has then
-seen only one of two nearly degenerate modes. Twelve samples rarely show so much by chance."""
-_PILOT_NOISES = 3
-"""A pilot on X counts as this many noises in the variance, since it has resolved the low modes. One
-on Q⁻¹ is too short for that, and counts as the one noise that it is."""
+"""Samples with this many times the forecast variance show that the pilot has seen only one of two
+nearly degenerate modes. They rarely show so much by chance."""
+_PILOT_NOISES = 12
+"""A pilot on X has resolved the low modes, and counts as this many noises in the variance unless
+they are a surprise. With three, low samples had too small errors, and the mean pull was 0.25. A
+pilot on Q⁻¹ is too short for that, and counts as the one noise that it is."""
 _MODES = 3
 """The variance is taken to come from no more modes than these, for how well a few noises show it.
 With more modes the error is then up to 6% too large, and with one mode 10% too small."""
@@ -69,9 +70,12 @@ class SpectralExpansion(Expansion):
 
         They are widened as for Student's t, since they rest on few noises.
         """
-        seen = [self._pilot.variances] * (1 if self._pilot.stages else _PILOT_NOISES)
-        seen += [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
-        return self._by_level(outputs, np.sum(seen, axis=0) / (len(seen) - 1 / _MODES))
+        foreseen = self._pilot.variances
+        seen = [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
+        total, count = np.sum(seen, axis=0), len(seen)
+        trusted = (total <= _SURPRISE * count * foreseen) & (self._pilot.stages is None)
+        weight = np.where(trusted, _PILOT_NOISES, 1)
+        return self._by_level(outputs, (weight * foreseen + total) / (weight + count - 1 / _MODES))
 
     def costs(self, exact: int) -> np.ndarray:
         return self._costs

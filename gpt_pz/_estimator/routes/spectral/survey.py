@@ -52,9 +52,10 @@ class Survey:
         """The variance of a sample of each function, with the lowest `count` modes projected out.
 
         It is the square of P h(X) P less its mean. A converged mode counts with the weight 1 that
-        it has in a typical noise, and not with the one that it happens to have in the pilot's.
+        it has in a typical noise, and not with the one that it happens to have in the pilot's. Any other
+        node stands for at least one mode.
         """
-        weights = spectrum.weights.copy()
+        weights = np.maximum(spectrum.weights, 1)
         weights[: spectrum.converged] = 1
         h = np.array([function.h(spectrum.values) for function in self._functions])
         h[:, :count] = 0

@@ -29,7 +29,12 @@ def project(hermitian: Hermitian, modes: Sequence[Field], field: Field) -> Field
 
 
 def cycled(
-    hermitian: Hermitian, modes: Sequence[Field], source: Field, factors: np.ndarray, power: int, adjoint: bool = False
+    hermitian: Hermitian,
+    modes: Sequence[Field],
+    source: Field,
+    factors: np.ndarray,
+    power: int,
+    adjoint: bool = False,
 ) -> Field:
     """Bᵖ source without the modes, where B is the multigrid's `summed` steps or their adjoint."""
     multigrid = cast(ByMultigrid, hermitian.inverse).multigrid

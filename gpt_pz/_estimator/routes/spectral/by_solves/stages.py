@@ -31,7 +31,12 @@ class Stage(NamedTuple):
 
 
 def multigrid_stages(
-    sequence: InverseLanczos, columns: np.ndarray, rest: np.ndarray, sample: Rule, power: int, noises: float
+    sequence: InverseLanczos,
+    columns: np.ndarray,
+    rest: np.ndarray,
+    sample: Rule,
+    power: int,
+    noises: float,
 ) -> tuple[list[Stage], np.ndarray]:
     """The stages by the multigrid's steps, and the factors of its `Fit`.
 
@@ -48,7 +53,9 @@ def multigrid_stages(
     # B η has about the modes that matter, and its own solution is known.
     once = (sequence.matrix @ rest)[:-1]
     solution = hermitian.even_part(sequence.image(once))
-    factors = inverse.multigrid.fit(hermitian.source(sequence.spanned(once)), solution, max(wanted))[0]
+    factors = inverse.multigrid.fit(
+        hermitian.source(sequence.spanned(once)), solution, max(wanted)
+    )[0]
     wholes, stages = np.sum(abs(sample.images) ** 2, axis=1), []
     for steps in (steps for steps in wanted if steps <= len(factors)):
         before, row = inverse.spent, factors[steps - 1, :steps]
@@ -59,7 +66,9 @@ def multigrid_stages(
         if (scale := overlaps[-1] / square.real) > 0:
             scales = scale * sample.values / sample.values[-1]
             left = np.minimum(1 - (2 * overlaps - scales * square.real) * scales / wholes, 1)
-            stages.append(Stage(steps, sample.values[-1] / scale, (inverse.spent - before) / 2, left))
+            stages.append(
+                Stage(steps, sample.values[-1] / scale, (inverse.spent - before) / 2, left)
+            )
     return stages, factors
 
 

@@ -121,11 +121,15 @@ class SolvesSurvey:
         found = found._replace(images=found.images @ projector.T)
         # A deflated node may hide smaller modes, and any other stands for at least one.
         doubts = np.minimum(residuals / (_CONVERGED * abs(values) + 1e-300), 1)[:count]
-        hidden = self._squares((abs(values) - residuals)[:count]) @ (doubts * (weights[:count] - 1).clip(0))
+        hidden = self._squares((abs(values) - residuals)[:count]) @ (
+            doubts * (weights[:count] - 1).clip(0)
+        )
         lacking = self._squares(values[count:]) @ (1 - weights[count:]).clip(0)
         variances = np.sum(abs(found.images) ** 2, axis=1) + hidden + lacking
         variances = np.maximum(variances - found.values**2 / self.hermitian.fields.size, 1e-200)
-        share = (hidden + self._squares(np.array([edge]))[:, 0])[variances.argmax()] / variances.max()
+        share = (hidden + self._squares(np.array([edge]))[:, 0])[
+            variances.argmax()
+        ] / variances.max()
         return _Spectrum(length, modes[:length], rest, float(edge), found, variances, min(share, 1))
 
     def _squares(self, values: np.ndarray) -> np.ndarray:
@@ -153,7 +157,10 @@ class SolvesSurvey:
 
     def _more_modes_pay(self, spectrum: _Spectrum) -> bool:
         goal, most = self._options.goal, self._options.max_modes
-        if spectrum.modes.shape[1] == most or spectrum.length >= _STEPS_PER_MODE * most + _FEWEST_STEPS:
+        if (
+            spectrum.modes.shape[1] == most
+            or spectrum.length >= _STEPS_PER_MODE * most + _FEWEST_STEPS
+        ):
             return False
         noises = expected_noises(goal, spectrum.variances) - FEWEST_NOISES * bool(goal.error)
         saved = spectrum.next_share * noises * self._per_noise()
@@ -167,7 +174,10 @@ class SolvesSurvey:
         leading = np.linalg.norm(np.linalg.matrix_power(sequence.matrix, power) @ rest) ** 2
         # The first solves miss how h bends away from its leading power.
         bend = np.minimum((self._leading * leading / sample.values - 1) ** 2 / 2, 1)
-        candidates, factors = [Stage(0, sample.values[-1], self._hops(power), bend)], np.zeros((0, 0))
+        candidates, factors = (
+            [Stage(0, sample.values[-1], self._hops(power), bend)],
+            np.zeros((0, 0)),
+        )
         if self.hermitian.inverse.layout:
             more, factors = multigrid_stages(sequence, spectrum.modes, rest, sample, power, noises)
             candidates = more + candidates

@@ -62,7 +62,7 @@ class Problem:
         return sum(family.solves + family.hopping.solves for family in self.families)
 
     def plus(self, constants: np.ndarray) -> "Problem":
-        """This problem with a number added to each log det. A real one may gain a multiple of πi."""
+        """This problem with a number added to each log det. For a real one, its phase is 0 or π."""
         other = copy(self)
         other.constants = self.constants + constants
         return other

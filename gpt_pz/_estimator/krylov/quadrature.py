@@ -103,7 +103,7 @@ def between_bounds(
 
 
 def squares_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
-    """|f(H) v|² as [function, vector], from the Lanczos matrix T of each v, with f(T) in f(H)'s place.
+    """|f(H) v|² as [function, vector], from the Lanczos matrix of each v.
 
     The tridiagonal systems of all poles are solved as one long one.
     """

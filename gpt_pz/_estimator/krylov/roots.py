@@ -44,7 +44,7 @@ def _in_stable_order(roots: np.ndarray) -> np.ndarray:
 
 
 def gmres_roots(matrix: Matrix, source: Field, degree: int, residual: float) -> np.ndarray:
-    """The roots z of the polynomial Π (1 - S / z) that leaves the least of a source, for a matrix S.
+    """The roots z of the polynomial Π (1 - S / z) of a matrix S that leaves the least of a source.
 
     It has this `degree`, or a lower one if that leaves no more than the relative `residual`.
     """

@@ -1,4 +1,4 @@
-"""A Wilson operator D = d + H in its even-odd form, from which a solve on the even sites gives D⁻¹."""
+"""A Wilson operator D = d + H in its even-odd form, where a solve on the even sites gives D⁻¹."""
 
 from collections.abc import Callable
 from typing import cast

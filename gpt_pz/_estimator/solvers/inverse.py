@@ -113,7 +113,7 @@ class Users(Inverse):
 
 
 def asked_for(family: Family, options: Options) -> Inverse:
-    """The solver that the options name. Without one, or where no multigrid can be, it is BiCGStab."""
+    """The solver that the options name. It is BiCGStab if they name none that there can be."""
     if callable(options.inverter):
         return Users(family, options)
     if options.inverter == MULTIGRID:
@@ -139,7 +139,7 @@ def new_multigrid(family: Family, options: Options) -> ByMultigrid:
 
 
 def resumed(family: Family, options: Options, layout: Layout | None) -> Inverse:
-    """The solver of a run that is resumed. If it has a `layout`, its levels need that coarse grid."""
+    """The solver of a resumed run. If that has a `layout`, its levels need this coarse grid."""
     if not layout:
         return asked_for(family, options)
     if options.inverter == KRYLOV or callable(options.inverter):

@@ -39,7 +39,7 @@ class InverseLanczos:
         factor: float = 1.0,
         against: Sequence[Field] = (),
     ) -> None:
-        """`factor` scales all residuals. The orthonormal vectors `against` are projected out of B."""
+        """`factor` scales the residuals. The orthonormal vectors `against` are kept out of B."""
         self.hermitian, self._factor, self._against = hermitian, factor, list(against)
         fields = hermitian.fields
         source = fields.combination((1, source))

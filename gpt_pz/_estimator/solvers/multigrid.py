@@ -1,12 +1,13 @@
 """A two-level multigrid for S = 1 - A. A cycle is a coarse-grid correction and then a smoother.
 
 The smoother and the coarse solve are fixed polynomials. So a cycle needs no global sum, and it is
-linear, which lets it serve as a level in a box of any size: if its steps followed the noise, a small
-change of one would move a sample in proportion to the volume.
+linear, which lets it serve as a level in a box of any size: if its steps followed the noise, a
+small change of one would move a sample in proportion to the volume.
 """
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from math import prod
 from typing import NamedTuple, cast
@@ -125,7 +126,7 @@ class Multigrid:
             spent.append(self._family.hops)
             table = fields.table(steps, [*steps, solution]).real
             row = factors[len(steps) - 1, : len(steps)]
-            row[:] = fields.ranks.on_root(lambda table=table: _least_squares(table))
+            row[:] = fields.ranks.on_root(partial(_least_squares, table))
             left = fields.combination((1, solution), *zip(-row, steps, strict=True))
             squares.append(fields.squares(left)[0])
             if squares[-1] <= _ENOUGH * squares[0]:

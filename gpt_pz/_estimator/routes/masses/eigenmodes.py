@@ -17,7 +17,7 @@ from .schur import Schur
 from .sequence import PilotSequence
 
 _DEFLATION_SOLVES = 2.5
-"""Finding modes takes about this many solves: a longer sequence, its replay, and one without them."""
+"""Modes take about this many solves: a longer sequence, its replay, and one without them."""
 _RESOLVED = 0.5
 """A mode is good enough once its residual is this fraction of its distance from zero. It then takes
 most of its variance with it, and a later sequence can find what is left."""

@@ -50,10 +50,8 @@ class MassExpansion(Expansion):
         """What the full solves of a noise take beyond its levels."""
         self._depths = np.array([len(pilot.series) for pilot in self._pilots])
         length = max(pilot.depth for pilot in self._pilots)
-        self._stage_hops = sum(
-            _padded(np.r_[0, 0 * pilot.series.real, pilot.stages], length + 2)
-            for pilot in self._pilots
-        )
+        each = (np.r_[0, 0 * pilot.series.real, pilot.stages] for pilot in self._pilots)
+        self._stage_hops = np.sum([_padded(hops, length + 2) for hops in each], axis=0)
         """What the multigrid takes on each level."""
         factors = [np.r_[1, pilot.series, np.ones(len(pilot.stages))] for pilot in self._pilots]
         series = [

@@ -12,7 +12,7 @@ from .curvature import Curvature
 
 @dataclass(frozen=True)
 class Search:
-    """A Lanczos sequence of Q⁻¹ with `length` solves, whose largest `count` Ritz vectors are modes."""
+    """A Lanczos sequence of Q⁻¹ with `length` solves. Its `count` largest Ritz pairs are modes."""
 
     length: int
     count: int

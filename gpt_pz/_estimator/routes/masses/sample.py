@@ -22,6 +22,12 @@ from .schur import Schur
 _NEGLIGIBLE = 3
 """The curvature is left to the pilot's noise if its spread is below this many tolerances, which is
 6% of the error. More would show in `bias`, and a third of it costs up to 10% more hops."""
+_LENGTHENED = 1 / 3
+"""S⁻¹ lengthens a residual by about this fraction of the square root of |G² η|. On 16⁴ the errors
+that follow are within a factor of two of the true ones, for BiCGStab and the multigrid alike."""
+_FIRST_BY_MULTIGRID = 0.2
+"""The multigrid first aims at this fraction of the usual residual, since it leaves more of its
+residual in the low modes. Otherwise most of its solves would have to be taken up again."""
 
 
 def polynomial_guess(
@@ -133,12 +139,13 @@ class MassSample(Samples):
         left, source = schur.derivative_adjoint(noise), schur.deflated(noise)
         solution, moments = self._through_levels(schur, source, left, len(self.pilot.stages))
         slope, before = abs(self.slopes).max(), np.inf
-        for tighter in 10.0 ** -np.arange(9):
+        for tighter in (_FIRST_BY_MULTIGRID if self.pilot.layout else 1) * 10.0 ** -np.arange(9):
             solution, residual = self.inverse(schur, source, tighter, solution)
             norms = [(v, v) for v in (left, solution, residual)]
             value, seen, *squares = fields.summed_dots([(left, solution), (left, residual), *norms])
-            # The residual is lengthened as the source was, and overlaps as a random vector would.
+            # The residual lies in the low modes, and overlaps as a random vector would.
             y, x, r = np.sqrt(np.real(squares) / fields.size)
+            x = np.maximum(x, _LENGTHENED * self.pilot_curvature.second**0.5)
             error = x * (abs(seen) + 3 * y * r * np.sqrt(fields.size))
             if slope * error.max() <= accuracy.tolerance or error.max() >= before:
                 break

@@ -1,4 +1,4 @@
-"""The pilot of a group of nearby masses: its solver, its levels, its low modes and its curvature."""
+"""The pilot of a group of nearby masses: its solver, its levels, its modes and its curvature."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,4 @@
-"""The pilot of a group of nearby masses whose solves go to a multigrid or to the user's inverter."""
+"""The pilot of a group of nearby masses that the multigrid or the user's inverter solves for."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -20,10 +20,10 @@ from .separation import Finder, small_determinants
 from .sequence import PilotSequence
 
 _DEPTH = 64
-"""The levels stop here, since a deeper one would cost about half of a solve by the user's solver."""
+"""The levels stop here, since a deeper one would cost about half of the user's solve."""
 _DEPTH_BEFORE_CYCLES = 12
-"""The multigrid takes over after this many levels, where a cycle begins to remove more variance
-than as many hops do. From 8 to 16 the hops of a run change by under 5%."""
+"""The multigrid takes over after this many levels, where its coarse grid begins to remove more
+variance than as many hops do."""
 _TAIL_HOPS = 40
 """The variance that is left to the multigrid costs as much as on one level of this many hops."""
 _REACH = 0.1
@@ -36,7 +36,7 @@ _QUICK_ORDERS = 4
 
 
 def cost_with_cycles(forecast: np.ndarray) -> float:
-    """About the variance times the hops with a multigrid, from those levels that it would replace."""
+    """About the variance times the hops with a multigrid, from the levels' variances without."""
     tail = forecast[_DEPTH_BEFORE_CYCLES:].sum() * _TAIL_HOPS
     return (least_cost(forecast[:_DEPTH_BEFORE_CYCLES]) ** 0.5 + tail**0.5) ** 2
 

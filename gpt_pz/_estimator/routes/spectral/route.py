@@ -26,7 +26,7 @@ from .sample import QuadratureSampler, SpectralSampler
 from .survey import Survey
 
 _FEWEST_SITES = 2**12
-"""On a smaller lattice a sequence of X is short at any mass, since it soon resolves the low modes."""
+"""On a smaller lattice a sequence of X is short at any mass, since it soon has all low modes."""
 
 
 class Spectral(SampledRoute):

@@ -21,7 +21,7 @@ from .pilot import SpectralPilot, tolerances
 
 
 class SpectralSampler(Sampler, Samples):
-    """The sampler of Σ_v v† h(X) v + η† P h(X) P η, for the modes v and the projector P off them."""
+    """The sampler of Σ v† h(X) v + η† P h(X) P η, for modes v and the projector P off them."""
 
     pilot: SpectralPilot
     _options: Options
@@ -72,7 +72,7 @@ class QuadratureSampler(SpectralSampler):
         return Fractions.stacked(function.fractions(floor) for function in functions)
 
     def _quadrature(self, source: Field, precision: Precision, allowed: np.ndarray) -> np.ndarray:
-        """v† h(X) v, its error and |h(X) v|², as [3, function, vector], for each vector of a field."""
+        """v† h(X) v, its error and |h(X) v|², as [3, function, vector], for the vectors v."""
         maxiter, residual = self._options.maxiter or LANCZOS_MAXITER, self._options.tolerance
         sequence = Bidiagonal(self._family.matrix(precision), source, maxiter)
         found = between_bounds(sequence, self._fractions, self.pilot.lowest, allowed, residual)

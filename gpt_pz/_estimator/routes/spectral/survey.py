@@ -24,11 +24,11 @@ _NODES = 160
 """The forecast looks at this many of the lowest nodes, which hold nearly all the variance of a
 falling function. Half or twice as many move the hops by under 10%."""
 _LEAK = 1 / 600
-"""A deflated mode no longer slows the samples once it leaves less than this fraction of their spread
-in them, which is a fifth of what a quadrature may err by."""
+"""A deflated mode no longer slows the samples once it leaves less than this fraction of their
+spread in them, which is a fifth of what a quadrature may err by."""
 _PAYING, _SHARE = 2, 12
-"""More modes are looked for while a run has the first times the fewest noises, and while the steps of
-the sequence are fewer than the samples' hops over the second number."""
+"""More modes are looked for while a run has the first times the fewest noises, and while the steps
+of the sequence are fewer than the samples' hops over the second number."""
 _LONGER, _LONGEST = 1.15, 4
 """The sequence grows by the first factor while more modes would pay, and to no more than the second
 times a solve. Without any growth, a run can cost a hundred times more, and steps of 1.5 overshoot
@@ -52,8 +52,8 @@ class Survey:
         """The variance of a sample of each function, with the lowest `count` modes projected out.
 
         It is the square of P h(X) P less its mean. A converged mode counts with the weight 1 that
-        it has in a typical noise, and not with the one that it happens to have in the pilot's. Any other
-        node stands for at least one mode.
+        it has in a typical noise, and not with the one that it happens to have in the pilot's. Any
+        other node stands for at least one mode.
         """
         weights = np.maximum(spectrum.weights, 1)
         weights[: spectrum.converged] = 1

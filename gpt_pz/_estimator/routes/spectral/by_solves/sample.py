@@ -30,7 +30,8 @@ class _Modes(NamedTuple):
 
 
 class SolvesSampler(SpectralSampler):
-    """Each whole sample includes the part of the modes, so it has no bias whichever modes it had."""
+    """The sampler by solves. A whole sample includes the part of the modes that it was taken
+    with."""
 
     def __init__(
         self,
@@ -119,8 +120,10 @@ class SolvesSampler(SpectralSampler):
             overlaps = hermitian.fields.table(modes.vectors, sequence.vectors)
             squares -= np.sum(abs(found.images[:, :-1] @ overlaps.T) ** 2, axis=1)
         errors = sum(own.truncation + own.solver for own in (found, modes.part))
-        own = np.array([found.values, errors, squares])[..., None]
-        return self._samples(modes.part.values[:, None], *own, hermitian.fields.size)
+        of_modes, values, errors, squares = np.array(
+            [modes.part.values, found.values, errors, squares]
+        )[..., None]
+        return self._samples(of_modes, values, errors, squares, hermitian.fields.size)
 
     def measure(
         self, family: int, request: Request, indices: range, accuracy: Accuracy

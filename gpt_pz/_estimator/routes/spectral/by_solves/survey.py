@@ -35,8 +35,8 @@ its mode's variance goes with it."""
 _STEPS_PER_MODE = 2
 """A mode takes about this many solves, since the spectrum of B has two ends."""
 _BENT, _MOST_BENT = 2 / 3, 8
-"""Where h is below the first fraction of its leading power, a quadrature in B converges slowly. With
-more such modes than the second number, the sequences of X are quicker than BiCGStab."""
+"""Where h is below the first fraction of its leading power, a quadrature in B converges slowly.
+With more such modes than the second number, the sequences of X are quicker than BiCGStab."""
 _BY_CYCLES = 170
 """With the multigrid's levels, a sample's variance costs as much as it would at this many hops."""
 _LOOSEST = 4
@@ -193,7 +193,7 @@ class SolvesSurvey:
         )
 
     def pilot(self) -> SpectralPilot | None:
-        """The pilot, or None where BiCGStab is the solver and the sequences of X would be quicker."""
+        """The pilot, or None where the sequences of X would be quicker than BiCGStab's solves."""
         sequence, price = self.sequence, solvers.multigrid_price(self._family, self._options)
         self._first_step(price)
         spectrum = self._spectrum(_FEWEST_STEPS)

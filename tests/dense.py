@@ -1,6 +1,7 @@
 """Dense answers to compare with, and small problems that have them."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sparse
@@ -119,3 +120,19 @@ def agrees(result, exact, largest_error=np.inf):
     assert abs(difference.real) <= 4 * result.error + slack, (result, exact)
     assert abs(phase) <= 4 * result.error_imag + slack, (result, exact)
     assert result.error <= largest_error
+
+
+def copies(U, counts, seed=7):
+    """Periodic copies of a field, in a random gauge."""
+    U = np.tile(U, (1, *counts, 1, 1))
+    turn = random_links(U.shape[1:5], seed)[0]
+    return np.array([turn @ U[mu] @ np.roll(turn, -1, mu).conj().swapaxes(4, 5) for mu in range(4)])
+
+
+def over_copies(counts, phases, log):
+    """The sum of log(boundary phases) over the Bloch phases of so many copies of a field."""
+    roots = [
+        complex(phase) ** (1 / n) * np.exp(2j * np.pi * np.arange(n) / n)
+        for phase, n in zip(phases, counts, strict=True)
+    ]
+    return sum(map(log, product(*roots)))

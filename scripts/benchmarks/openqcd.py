@@ -18,7 +18,7 @@ RANKS = 2
 
 def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> str:
     """An input file for RWTM2_EO, with the solver's parameters that were quickest on 16⁴."""
-    sections = {
+    sections: dict[str, dict] = {
         "Run name": {"name": "field"},
         "Log and data directories": {"log_dir": folder, "dat_dir": folder},
         "Configurations": {

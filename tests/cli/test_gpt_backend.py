@@ -1,9 +1,15 @@
 """`--backend gpt` on real GPT, on one rank and on two."""
 
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 import pytest
+from dense import copies, links, over_copies, twisted_log
+from gauge_writers import write_nersc
+
+import gpt_pz as pz
+from gpt_pz._cli import inverter
 
 LINE = "logdet a.nersc --kappa 0.12 --method paper --noises 30 --json"
 GPT = "--backend gpt --threads 1 --shm=64"
@@ -52,3 +58,52 @@ def test_two_ranks_refuse_once(shell, flags, words):
 def test_without_gpt_the_refusal_says_where_to_get_it(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "gpt", None)
     command(f"{LINE} --backend gpt").is_refusal("GPT is not installed", "github.com/lehner/gpt")
+
+
+SOLVER = """import gpt as g
+i = g.algorithms.inverter
+mine = i.preconditioned(g.qcd.fermion.preconditioner.eo2(), i.bicgstab(eps=1e-7, maxiter=999))
+"""
+TWISTED = "reweight a.nersc --kappa 0.13 --csw 1 --twisted-mass 0.1 --error 0.01 --json"
+
+
+@pytest.mark.gpt
+@pytest.mark.parametrize("solver", ["multigrid", "solver.py:mine"])
+def test_an_inverter_by_its_name_or_from_a_file(shell, solver):
+    Path("solver.py").write_text(SOLVER)
+    write_nersc("large.nersc", copies(U := links((2, 2, 2, 4)), counts := (2, 2, 2, 1)))
+    record = shell(f"{TWISTED.replace('a.nersc', 'large.nersc')} {GPT} --inverter {solver}").record
+    exact = over_copies(
+        counts, (1, 1, 1, -1), lambda p: twisted_log(U, 0.13, 0.1, "rwtm2_eo", p, csw=1)
+    )
+    assert abs(record["log"] - exact) < 4 * record["relative_error"] < abs(exact) / 3
+    assert record["solves"] >= 12
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        ("multigird", "must be multigrid, krylov or FILE.py:NAME"),
+        ("multigrid", "needs --backend gpt"),
+        ("solver.py:mine", "needs --backend gpt"),
+    ],
+)
+def test_an_inverter_that_cannot_be_used_is_refused(command, solver, words):
+    command(f"{TWISTED} --inverter {solver}").is_refusal(words)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (None, "cannot run"),
+        ("mine = (", "fails with SyntaxError"),
+        ("import sys; sys.exit(3)", "fails with SystemExit"),
+        ("mines = print", "defines no 'mine'; did you mean 'mines'"),
+        ("mine = 3", "must be one of GPT's solvers"),
+    ],
+)
+def test_a_fault_in_the_inverters_file_is_named(tmp_path, text, words):
+    if text:
+        (tmp_path / "solver.py").write_text(text)
+    with pytest.raises(pz.InputError, match=words):
+        inverter.chosen(Namespace(inverter=f"{tmp_path}/solver.py:mine", backend="gpt"))

@@ -9,7 +9,7 @@ from fields import free_field, free_log_det
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._estimator.routes.masses import inverse, survey
+from gpt_pz._estimator.routes.masses import sequence, survey
 
 pytestmark = pytest.mark.filterwarnings("error::gpt_pz.BiasWarning")
 E = Exceptional
@@ -152,10 +152,10 @@ def test_degenerate_modes_that_have_crossed_zero():
 @pytest.mark.parametrize("solve_hops", [None, 0])
 def test_full_solves_take_over_where_the_sequence_does_not_converge(monkeypatch, solve_hops):
     """If a solve cost nothing, no level would pay, and only noise on full solves is left."""
-    monkeypatch.setattr(inverse, "LONGEST", 12)
+    monkeypatch.setattr(survey, "LONGEST", 12)
     if solve_hops is not None:
-        best = survey._best_depth
-        monkeypatch.setattr(survey, "_best_depth", lambda a, b, _: best(a, b, solve_hops))
+        best = sequence._best_depth
+        monkeypatch.setattr(sequence, "_best_depth", lambda a, b, _: best(a, b, solve_hops))
     operators, log = pair(0.1, 0.105)
     estimate = pz.pade_z2(error=0.03)
     agrees(estimate.ratio(*operators), log, largest_error=0.03)

@@ -32,7 +32,7 @@ def weight():
 
 def test_the_example_agrees_with_dense_algebra_and_resumes(weight, tmp_path):
     def stop(done, planned):
-        if done > 8:
+        if done > 1:
             raise KeyboardInterrupt
 
     M, estimate = Exceptional.operator(0.03), pz.pade_z2(error=0.02)

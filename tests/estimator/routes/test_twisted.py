@@ -73,7 +73,7 @@ def test_several_masses_share_a_run_at_another_kappa():
 
 def test_a_stopped_run_ends_as_an_unbroken_one(tmp_path):
     def stop(done, planned):
-        if done > 8:
+        if done > 1:
             raise KeyboardInterrupt
 
     estimate, M = pz.pade_z2(error=1e-3), Exceptional.operator(0.01)
@@ -110,18 +110,60 @@ def test_refusals(M, arguments, options, cause):
         pz.pade_z2(**options).twisted_mass_weight(M, *arguments)
 
 
-def test_a_variance_far_above_the_forecast_gets_a_longer_first_round(monkeypatch, tmp_path):
+@pytest.fixture
+def blind(monkeypatch):
+    """Makes the pilot foresee only this fraction of the variance."""
     from gpt_pz._estimator.routes.spectral.survey import Survey
 
-    U = links()
-    M, exact = pz.wilson(U, 0.13), twisted_log(U, 0.13, 0.1, "rwtm2_eo")
-    estimate = pz.pade_z2(error=0.1, max_modes=0)
-    usual, variances = estimate.twisted_mass_weight(M, 0.1), Survey._variances
-    monkeypatch.setattr(Survey, "_variances", lambda *arguments: variances(*arguments) / 100)
+    variances = Survey._variances
+    return lambda part: monkeypatch.setattr(Survey, "_variances", lambda *a: part * variances(*a))
+
+
+def test_a_variance_far_above_the_forecast_gets_a_longer_first_round(blind, tmp_path):
+    M, exact = Exceptional.operator(0.01), exceptional(0.01, 0.04)
+    estimate = pz.pade_z2(error=0.3, max_modes=0)
+    blind(1 / 30)
     saved = estimate.modified(checkpoint=tmp_path / "run")
-    surprised, resumed = (saved.twisted_mass_weight(M, 0.1) for _ in range(2))
-    weighs(surprised, exact, 0.1)
-    assert usual.noises < 32 < surprised.noises and resumed.log == surprised.log
+    surprised, resumed = (saved.twisted_mass_weight(M, 0.04) for _ in range(2))
+    assert abs(np.exp(surprised.log - exact) - 1) < 4 * surprised.relative_error
+    assert surprised.noises > 32 and resumed.log == surprised.log
+
+
+def test_two_samples_put_a_forecast_right_that_is_far_too_low(blind):
+    M, estimate = pz.wilson(links(), 0.13), pz.pade_z2(error=0.1, max_modes=0)
+    usual = estimate.twisted_mass_weight(M, 0.1)
+    blind(1 / 100)
+    surprised = estimate.twisted_mass_weight(M, 0.1)
+    assert surprised.noises == usual.noises == 4
+    assert surprised.relative_error == pytest.approx(usual.relative_error, rel=0.3)
+
+
+def test_the_work_follows_the_goal_from_four_noises_on():
+    M, exact = pz.wilson(links(), 0.13), twisted_log(links(), 0.13, 0.2, "rwtm2_eo")
+    shortest = pz.pade_z2(error=0.1, max_modes=0).twisted_mass_weight(M, 0.2)
+    assert shortest.noises == 4
+    for times in (3, 10):
+        goal = shortest.relative_error / times
+        weighs(
+            weight := pz.pade_z2(error=goal, max_modes=0).twisted_mass_weight(M, 0.2), exact, goal
+        )
+        assert 0.7 < weight.noises / (4 * times**2) < 1.4
+
+
+def test_the_error_of_four_noises_is_honest():
+    M, exact = pz.wilson(links(), 0.13), twisted_log(links(), 0.13, 0.2, "rwtm2_eo")
+    weights = [pz.pade_z2(seed=seed).twisted_mass_weight(M, 0.2) for seed in range(100)]
+    pulls = [(weight.log.real - exact) / weight.relative_error for weight in weights]
+    assert abs(np.mean(pulls)) < 0.3 and abs(np.std(pulls) - 1) < 0.21  # three times chance
+
+
+def test_deflated_modes_no_longer_lengthen_a_sample():
+    def hops_per_noise(modes):
+        estimate, M = pz.pade_z2(max_modes=modes, seed=1), Exceptional.operator(0.003)
+        few, many = (estimate.modified(noises=n).twisted_mass_weight(M, 1e-3) for n in (10, 50))
+        return (many.hops - few.hops) / 40
+
+    assert hops_per_noise(1) < 0.8 * hops_per_noise(0)
 
 
 def test_it_shares_no_noise_with_a_mass_weight_of_the_same_seed():

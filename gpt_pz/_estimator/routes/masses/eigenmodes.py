@@ -19,8 +19,8 @@ from .sequence import PilotSequence
 _DEFLATION_SOLVES = 2.5
 """Modes take about this many solves: a longer sequence, its replay, and one without them."""
 _RESOLVED = 0.5
-"""A mode is good enough once its residual is this fraction of its distance from zero. It then takes
-most of its variance with it, and a later sequence can find what is left."""
+"""A rough mode has a residual below this fraction of its distance from zero. It takes most of its
+variance with it, and a later sequence can find what is left."""
 _NEW = 1e-3
 """A mode that was found again is dropped if less than this fraction of it is new."""
 
@@ -56,9 +56,12 @@ def with_modes(
 
 
 def paying_modes(
-    found: PilotSequence, options: Options, slope: float, most: int
+    found: PilotSequence, options: Options, slope: float, most: int, rough: bool
 ) -> Eigenmodes | None:
-    """At `most` so many low modes that pay, for outputs whose c_1 is at most `slope`."""
+    """At `most` so many low modes that pay, for outputs whose c_1 is at most `slope`.
+
+    With `rough`, they may be ones that the sequence has only just resolved.
+    """
     precision, ranks = found.schur.fields.precision, found.schur.fields.ranks
     length, cost = found.sketch.length, slope**2 * least_cost(found.forecast()[CHEAP_LEVELS:])
     variance = options.goal.variance_for(lambda: cost)
@@ -72,7 +75,7 @@ def paying_modes(
 
     def choose() -> tuple[np.ndarray, Recipe]:
         boost = divide(np.sqrt(found.usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
-        low = low_ritz_pairs(sketch, np.ones(1), _RESOLVED)[:most]
+        low = low_ritz_pairs(sketch, np.ones(1), _RESOLVED * rough)[:most]
         scale = slope**2 * found.spread / variance
         chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
         return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)

@@ -61,10 +61,12 @@ def _deflated(
 ) -> tuple[MassPilot, Schur]:
     """The cheapest pilot and its operator, as one sequence after another gives up its modes."""
     passes, pilots = list[Eigenmodes](), list[tuple[MassPilot, Schur]]()
+    # Rounding keeps a sequence that has outgrown its sketch from resolving its modes at one go.
+    rough = found.sketch.sound is not found.sketch
     while True:
         room, modes = options.max_modes - sum(own.right.count for own in passes), None
-        if room and len(passes) < (_MOST_PASSES if family.hopping.real else 1):
-            modes = paying_modes(found, options, slope, room)
+        if room and len(passes) < (_MOST_PASSES if rough and family.hopping.real else 1):
+            modes = paying_modes(found, options, slope, room, rough)
         if found.converged or not modes:  # any other sequence would take a long solve to judge
             pilot, rights = found.pilot(inverse), tuple(own.right for own in passes)
             if passes:

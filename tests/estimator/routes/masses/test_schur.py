@@ -9,7 +9,11 @@ from gpt_pz import reference
 from gpt_pz._backends.protocol import Precision
 from gpt_pz._estimator.family import Family
 from gpt_pz._estimator.noise import Noise
+from gpt_pz._estimator.options import Options
+from gpt_pz._estimator.routes.masses.ratios import MassRatio
 from gpt_pz._estimator.routes.masses.schur import Schur
+from gpt_pz._estimator.routes.masses.separation import small_determinants
+from gpt_pz._estimator.solvers.inverse import Krylov
 
 DIMS, MASS, TERMS = (2, 2, 2, 6), -0.2, {"csw": 1.3, "mu": 0.1}
 KAPPA = 0.5 / (4 + MASS)
@@ -20,12 +24,11 @@ G = (
 )
 
 
-def make(modes):
+def make(modes, separate=False):
     family = Family(pz.wilson(links(DIMS), 0.1, TWISTED, **TERMS).at_mass(MASS))
     fields = family.matrix().fields
     right, left = ([Noise(seed).draw(fields, [i]) for i in range(modes)] for seed in (1, 2))
-    plain = Schur(family, Precision.DOUBLE)
-    return plain.with_modes(right, left) if modes else plain
+    return Schur(family, Precision.DOUBLE, right, left, separate)
 
 
 @pytest.mark.parametrize("modes", [0, 3])
@@ -48,3 +51,21 @@ def test_the_inverse_on_the_whole_lattice():
     assert np.vstack(found) == pytest.approx(
         G[np.ix_(rows.ravel(), rows.ravel())] @ np.vstack(halves)
     )
+
+
+def test_any_separate_modes_leave_the_whole_determinant():
+    """The trace and the determinant of G' and the modes' small one make up that of G."""
+    schur, shifts = make(3, separate=True), np.array([1e-3, -2e-3])
+    size, solver = schur.fields.size, Krylov(None, Options(tolerance=1e-12))
+    unit = np.eye(2 * size, dtype=complex)
+    rest = np.vstack(schur.applied((unit[:size].copy(), unit[size:].copy()), solver))
+    Y, sources = schur.derivative_adjoint(unit[:size, :size].copy()).conj().T, unit[:size, :size]
+    noisy = np.trace(Y @ np.linalg.solve(as_array(schur.shifted), schur.deflated(sources.copy())))
+    assert schur.known_trace + noisy == pytest.approx(np.trace(rest), rel=1e-10)
+    ratio = MassRatio(None, 1.0, shifts=shifts, exponents=np.array([1.0, -1.0]))
+    [small], _ = small_determinants([ratio], schur, solver, 1e-11)
+    whole, without = (
+        np.subtract(*(np.linalg.slogdet(unit + shift * inverse)[1] for shift in shifts))
+        for inverse in (G, rest)
+    )
+    assert without + small.real == pytest.approx(whole, abs=1e-9) and abs(small) > 1e-4

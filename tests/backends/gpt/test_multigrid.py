@@ -1,0 +1,338 @@
+"""Weights by the multigrid and by the user's solver, against dense algebra on periodic copies.
+
+This file is also the script that several ranks run.
+"""
+
+import gc
+import json
+import pickle
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+from dense import (
+    OPEN,
+    PERIODIC,
+    Exceptional,
+    agrees,
+    copies,
+    links,
+    over_copies,
+    twisted_log,
+    weighs,
+)
+from fields import free_field, free_log_det
+
+import gpt_pz as pz
+from gpt_pz import reference
+
+pytestmark = [pytest.mark.gpt, pytest.mark.filterwarnings("error::UserWarning")]
+COUNTS, CSW = (2, 2, 2, 1), Exceptional.csw
+kappa = Exceptional.kappa
+
+
+def operator(mass, counts=COUNTS, cell=Exceptional.U, phases=PERIODIC, **terms):
+    import on_gpt as on
+
+    terms = {"csw_r": CSW, "csw_t": CSW, "boundary_phases": list(phases)} | terms
+    return on.clover(on.links_from_array(copies(cell, counts)), kappa(mass), **terms)
+
+
+def log_det(mass, counts=COUNTS, cell=Exceptional.U, phases=PERIODIC, **terms):
+    def log(own):
+        matrix = reference.wilson_matrix(cell, kappa(mass), own, **{"csw": CSW} | terms)
+        return reference.exact_log_det(matrix) - matrix.shape[0] * np.log(2 * kappa(mass))
+
+    return over_copies(counts, phases, log)
+
+
+@cache
+def log_ratio(new, old, counts=COUNTS):
+    return log_det(new, counts) - log_det(old, counts)
+
+
+@cache
+def twisted(mass, mu, kind="rwtm2_eo", counts=COUNTS):
+    U = Exceptional.U
+    return over_copies(
+        counts, PERIODIC, lambda p: twisted_log(U, kappa(mass), mu, kind, p, csw=CSW)
+    )
+
+
+def mass_weight(estimate, new, old, w=None):
+    return estimate.weights(w or operator(old), [kappa(new), kappa(old)], [[1, -1]])[0]
+
+
+def users(g, calls):
+    inverter, even_odd = g.algorithms.inverter, g.qcd.fermion.preconditioner.eo2()
+
+    def make(w):
+        inverse = inverter.preconditioned(even_odd, inverter.bicgstab(eps=1e-7, maxiter=3000))(w)
+        return g.matrix_operator(
+            lambda dst, src: calls.append(inverse(dst, src)), vector_space=inverse.vector_space
+        )
+
+    return make
+
+
+@pytest.fixture(params=["multigrid", "the user's"])
+def inverter(g, request):
+    return "multigrid" if request.param == "multigrid" else users(g, [])
+
+
+@pytest.mark.parametrize("kind", ["rwtm1", "rwtm2", "rwtm1_eo", "rwtm2_eo"])
+def test_each_kind_of_twisted_mass_weight(inverter, kind):
+    mus = [0.005, 0.01] if "1" in kind else [0.02, 0.04]
+    exacts = [twisted(0.05, mu, kind) for mu in mus]
+    goal = -exacts[0] / 10
+    weights = pz.pade_z2(error=goal, inverter=inverter).twisted_mass_weights(
+        operator(0.05), mus, kind
+    )
+    for weight, exact in zip(weights, exacts, strict=True):
+        weighs(weight, exact, goal)
+        assert weight.solves >= 12 and weight.modes
+
+
+@pytest.mark.parametrize("mass", [1e-4, -0.01])
+def test_a_twisted_mass_weight_with_a_mode_near_zero(inverter, mass):
+    weight = pz.pade_z2(error=0.01, inverter=inverter).twisted_mass_weight(operator(mass), 0.02)
+    weighs(weight, twisted(mass, 0.02), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("new", "old", "modes"), [(0.2, 0.201, False), (0.002, 0.004, True), (-0.002, 0.0021, True)]
+)
+def test_mass_weights_with_low_modes_and_a_change_of_sign(inverter, new, old, modes):
+    weight = mass_weight(pz.pade_z2(error=0.03, inverter=inverter), new, old)
+    weighs(weight, log_ratio(new, old), 0.03)
+    assert (weight.modes > 0) == modes and 0 < weight.solves < 40
+    assert np.cos(weight.log.imag) == np.sign(new)
+
+
+def test_a_ratio_has_the_phase_and_a_fractional_power_is_refused():
+    estimate, pair = (
+        pz.pade_z2(error=0.05, inverter="multigrid"),
+        (operator(-0.002), operator(0.003)),
+    )
+    agrees(result := estimate.ratio(*pair), log_ratio(-0.002, 0.003), largest_error=0.05)
+    assert str(result).endswith("+ πi") and result.solves > 0
+    with pytest.raises(pz.InputError, match="whole numbers of flavours"):
+        estimate.weight(*pair, flavours=0.5)
+
+
+def test_twelve_degenerate_modes_that_all_cross(inverter):
+    """One sequence finds only one of the free field's twelve, so it takes twelve searches."""
+    import on_gpt as on
+
+    dims, kappas = (4, 4, 4, 4), [0.12502, 0.12495]
+    w = on.clover(on.links_from_array(free_field(dims, 1)), kappas[0], boundary_phases=[1] * 4)
+    [weight] = pz.pade_z2(error=0.05, inverter=inverter).weights(w, kappas, [[1, -1]])
+    new, old = (free_log_det(dims, own, PERIODIC) for own in kappas)
+    weighs(weight, new - old + weight.offset, 0.05)
+    assert weight.modes >= 12
+
+
+def test_solves_counts_the_calls_of_the_inverter(g):
+    estimate = pz.pade_z2(error=0.05, inverter=users(g, calls := []))
+    weights = (
+        mass_weight(estimate, 0.002, 0.004),
+        estimate.twisted_mass_weight(operator(0.05), 0.02),
+    )
+    assert sum(weight.solves for weight in weights) == len(calls)
+    assert mass_weight(estimate.modified(inverter=None), 0.2, 0.201).solves == 0
+
+
+def test_open_boundaries():
+    cell = links((2, 2, 2, 8), 2)
+    cell[3, :, :, :, -1] = 0
+    field = {"cell": cell, "phases": OPEN, "cF": 1.1}
+    w, estimate = operator(0.3, **field), pz.pade_z2(error=0.02, inverter="multigrid")
+    weighs(
+        mass_weight(estimate, 0.298, 0.3, w), log_det(0.298, **field) - log_det(0.3, **field), 0.02
+    )
+    terms = {"csw": CSW, "cF": 1.1}
+    exact = over_copies(
+        COUNTS, OPEN, lambda p: twisted_log(cell, kappa(0.3), 0.15, "rwtm2_eo", p, **terms)
+    )
+    weighs(weight := estimate.modified(error=0.002).twisted_mass_weight(w, 0.15), exact, 0.002)
+    assert "multigrid" in weight.route
+
+
+@pytest.mark.parametrize(
+    "case", ["clover", "daggered", "twisted", "single", "double only", "odd x"]
+)
+def test_the_multigrid_is_quicker_than_its_smoother_for_each_operator(g, on, case):
+    """A wrong coarse operator would still give right answers, but take several times the cycles."""
+    from gpt_pz._backends.dispatch import as_operator
+    from gpt_pz._estimator.family import Family
+    from gpt_pz._estimator.noise import Noise
+    from gpt_pz._estimator.options import Options
+    from gpt_pz._estimator.solvers import even_odd, inverse
+
+    w = operator(0.03, {"double only": (2, 2, 1, 1), "odd x": (3, 2, 2, 1)}.get(case, COUNTS))
+    w = {"daggered": w.adj(), "single": case == "single" and w.converted(g.single)}.get(case, w)
+    w = as_operator(on.twisted(w.U, 0.17, 0.02) if case == "twisted" else w)
+    family = Family(w.at_mass(w.params["mass"]))
+    schur = even_odd.EvenOdd(family, family.hopping.fastest)
+    solver = inverse.asked_for(family, Options(inverter="multigrid"))
+    source = Noise(1).draw(schur.fields, [0])
+    solution = solver(schur, source).vectors
+    squares = solver.multigrid.fit(source, solution).squares
+    assert family.solves == 1 and squares[1] < 0.6 * squares[0] and len(squares) <= 5
+
+
+def test_a_useless_coarse_grid_leaves_no_bias(monkeypatch):
+    from gpt_pz._estimator.solvers import coarsening
+
+    monkeypatch.setattr(coarsening, "_PASSES", 0)  # its vectors are then mere noise
+    estimate, w = pz.pade_z2(error=0.01, inverter="multigrid"), operator(0.05)
+    weighs(mass_weight(estimate, 0.049, 0.05, w), log_ratio(0.049, 0.05), 0.01)
+    weight = estimate.modified(error=3e-4, max_modes=1).twisted_mass_weight(w, 0.04)
+    weighs(weight, twisted(0.05, 0.04), 3e-4)
+
+
+def test_the_stages_of_a_long_twisted_mass_run_spare_it_most_solves():
+    estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=1)
+    weight = estimate.twisted_mass_weight(operator(0.05), 0.04)
+    weighs(weight, twisted(0.05, 0.04), 1e-3)
+    assert weight.noises == 150 and weight.solves < 100
+
+
+def test_one_set_up_serves_all_weights_of_a_field_and_is_let_go_for_the_next(g):
+    from gpt.qcd.fermion.operator.interface import operator_tag
+
+    from gpt_pz._estimator.solvers.coarsening import SETUP_HOPS
+
+    estimate, w = pz.pade_z2(error=0.05, inverter="multigrid"), operator(0.05)
+    first, second = (estimate.modified().twisted_mass_weight(w, 0.04) for _ in range(2))
+    assert first.log == second.log and first.hops - second.hops > SETUP_HOPS / 2
+    fresh = mass_weight(pickle.loads(pickle.dumps(estimate)), 0.2, 0.201, w)
+    weighs(shared := mass_weight(estimate, 0.2, 0.201, w), log_ratio(0.2, 0.201), 0.05)
+    assert shared.hops < fresh.hops - SETUP_HOPS / 3
+    held = []
+    for seed in (1, 2):
+        mass_weight(estimate, 0.5, 0.501, operator(0.5, cell=links((2, 2, 2, 4), seed)))
+        gc.collect()
+        held.append(len(g.get_mem_book()))
+    assert held[0] == held[1] and not any("coarse" in tag for tag in operator_tag.values())
+
+
+RUNS = {
+    "sign": lambda estimate: mass_weight(estimate.modified(error=0.03), -0.002, 0.0021),
+    "twisted": lambda e: e.modified(error=3e-4, max_modes=2).twisted_mass_weight(
+        operator(0.05), 0.04
+    ),
+}
+
+
+def stopped(estimate, run):
+    def stop(done, planned):
+        if done > 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(estimate.modified(progress=stop))
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_a_stopped_run_ends_as_an_unbroken_one(inverter, run, tmp_path):
+    saving = {"inverter": inverter, "checkpoint": tmp_path / "run"}
+    stopped(pz.pade_z2(**saving), RUNS[run])
+    resumed, whole = RUNS[run](pz.pade_z2(**saving)), RUNS[run](pz.pade_z2(inverter=inverter))
+    assert resumed.log == pytest.approx(whole.log, abs=whole.relative_error / 100)
+    assert resumed.solves > whole.solves  # since it finds its modes again
+
+
+def test_a_run_resumes_on_the_coarse_grid_of_another_mass(tmp_path, monkeypatch):
+    from gpt_pz._backends.gpt import coarse
+
+    shared, run = pz.pade_z2(inverter="multigrid"), RUNS["twisted"]
+    mass_weight(shared, 0.2, 0.201)
+    stopped(shared.modified(checkpoint=tmp_path / "run"), run)
+    with monkeypatch.context() as patch, pytest.raises(pz.InputError, match="needs its multigrid"):
+        patch.setattr(coarse, "multiples", lambda *_: [4, 4, 4, 4])  # as on other ranks
+        run(pz.pade_z2(checkpoint=tmp_path / "run"))
+    assert run(pz.pade_z2(checkpoint=tmp_path / "run")).log == pytest.approx(
+        run(shared).log, abs=1e-6
+    )
+
+
+def test_where_there_is_no_multigrid_it_says_so_and_goes_on(monkeypatch):
+    from gpt_pz._estimator.solvers import coarsening
+
+    estimate = pz.pade_z2(error=0.03, inverter="multigrid")
+    with pytest.warns(RuntimeWarning, match="no multigrid, since each rank has 2x2x2x4 sites"):
+        weight = estimate.twisted_mass_weight(operator(0.05, (1, 1, 1, 1)), 0.04)
+    weighs(weight, twisted(0.05, 0.04, counts=(1, 1, 1, 1)), 0.03)
+    monkeypatch.setattr(coarsening, "VECTORS", 7)  # no build has a coarse operator of size 14
+    with pytest.warns(RuntimeWarning, match="this build of GPT has no coarse operator"):
+        weighs(weight := mass_weight(estimate, 0.2, 0.201), log_ratio(0.2, 0.201), 0.03)
+    assert weight.solves == 0
+
+
+def test_an_inverter_that_is_not_used_is_not_ignored_in_silence(g, inverter):
+    w, estimate = operator(1.0), pz.pade_z2(noises=10, inverter=inverter)
+    with pytest.warns(UserWarning, match="inverter is not used"):
+        assert estimate(w).solves == 0
+    with pytest.raises(pz.InputError, match="multigrid is for operators of Wilson's type"):
+        estimate.modified(inverter="multigrid").ratio(w * w, w * w)
+
+
+def test_the_multigrid_is_taken_unasked_only_where_solves_are_long(monkeypatch):
+    from gpt_pz._estimator.routes.spectral import route
+    from gpt_pz._estimator.solvers import inverse
+
+    counts, estimate = (4, 2, 2, 2), pz.pade_z2(error=0.05)
+    monkeypatch.setattr(inverse, "_FEWEST_SITES", 0)
+    monkeypatch.setattr(route, "_FEWEST_SITES", 0)
+    heavy, light = operator(0.5, counts), operator(-0.15, counts)
+    weighs(
+        weight := estimate.twisted_mass_weight(heavy, 0.1), twisted(0.5, 0.1, counts=counts), 0.05
+    )
+    assert "BiCGStab" in weight.route and mass_weight(estimate, 0.5, 0.501, heavy).solves == 0
+    weighs(
+        weight := estimate.twisted_mass_weight(light, 0.01),
+        twisted(-0.15, 0.01, counts=counts),
+        0.05,
+    )
+    assert "multigrid" in weight.route and weight.solves
+    weight = mass_weight(pz.pade_z2(error=0.05), -0.15, -0.1499, light)
+    weighs(weight, log_ratio(-0.15, -0.1499, counts), 0.05)
+    assert "multigrid" in weight.route
+    assert pz.pade_z2(inverter="krylov").twisted_mass_weight(light, 0.01).solves == 0
+
+
+LARGE = (4, 4, 2, 1)
+
+
+def work(split):
+    """With `split`, only the last sub-grid works, so nothing that it does may need the others."""
+    import gpt as g
+
+    w = operator(0.003, (4, 2, 2, 1) if split else LARGE)
+    w = w.split([1, 1, 1, 1]) if split else w
+    if w.F_grid.srank == w.F_grid.sranks - 1:
+        estimate = pz.pade_z2(error=0.1, inverter="multigrid")
+        found = mass_weight(estimate, -0.001, 0.003, w), estimate.twisted_mass_weight(w, 0.02)
+        if w.F_grid.processor == 0:
+            rows = [[x.log.real, x.log.imag, x.relative_error, x.route] for x in found]
+            print("\nFOUND", json.dumps(rows), flush=True)
+    g.barrier()
+
+
+@pytest.mark.parametrize(
+    ("ranks", "mpi", "split", "counts"),
+    [(4, "2.2.1.1", "", LARGE), (2, "2.1.1.1", "split", (4, 2, 2, 1))],
+)
+def test_four_ranks_and_one_sub_grid_alone(python, ranks, mpi, split, counts):
+    run = python(__file__, split, "--mpi", mpi, ranks=ranks, timeout=200)
+    assert run.returncode == 0, run.stderr
+    exacts = log_ratio(-0.001, 0.003, counts), twisted(0.003, 0.02, counts=counts)
+    found = json.loads(run.stdout.split("FOUND")[1].splitlines()[0])
+    for (size, phase, error, route), exact in zip(found, exacts, strict=True):
+        assert abs(np.exp(complex(size, phase) - exact) - 1) < 4 * error and "multigrid" in route
+
+
+if __name__ == "__main__":
+    work(sys.argv[1])

@@ -1,4 +1,4 @@
-"""Measure the speed of gpt-pz against the paper's method on GPT's own solvers.
+"""Measure the speed of gpt-pz against standard estimators on GPT's own solvers, and openQCD.
 
 The measure is cost = error² × seconds, set-up included. Each run is a process of its own, and the
 baseline runs in turn with ours. Run it on an idle machine. It prints a Markdown table.
@@ -7,13 +7,13 @@ It needs GPT. Without --data it makes quenched fields of its own, and keeps them
 
 import argparse
 import json
-from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
+from benchmarks.ensemble import KAPPAS, RealBox, Rows
 from benchmarks.inputs import Inputs, command_seconds, execute
 
 HEAVY = "b56_k150.0"
@@ -35,7 +35,15 @@ PLANS = [
     ("numpy", 0.15, 0, 0.15),
 ]
 """The backend, κ, csw and error of each log det on the heavy field whose dry run is checked."""
-Rows = Iterator[tuple[str, str]]
+GROWTH = [
+    (0.1255, None, None),
+    (0.1265, None, None),
+    (0.1269, None, 0.004),
+    (0.1272, None, None),
+    (0.1265, [16, 16, 16, 32], 0.004),
+]
+"""The κ and the lattice of each case that shows how the work grows, and the error of its
+twisted-mass weight if both weights are run."""
 
 
 def cost(run: dict) -> float:
@@ -52,8 +60,8 @@ def _foreseen(plan: dict, run: dict) -> str:
 class Benchmark:
     """The measurements. Each public method but `plot` is a section, and yields table rows."""
 
-    def __init__(self, inputs: Inputs, repeats: int) -> None:
-        self._inputs, self._seeds = inputs, range(1, repeats + 1)
+    def __init__(self, inputs: Inputs, repeats: int, ms1: Path | None) -> None:
+        self._inputs, self._seeds, self._ms1 = inputs, range(1, repeats + 1), ms1
         self._stock: dict[float, list[dict]] = {}
         self._points: dict[str, list[tuple[float, float]]] = {}
 
@@ -90,6 +98,18 @@ class Benchmark:
             f"error² × hops {median(r['error'] ** 2 * r['hops'] for r in runs):.0f}, "
             f"exact to D^{runs[0]['order']}",
         )
+
+    def _real_box(self) -> RealBox:
+        return RealBox(self._inputs.field("b57_16"), self._seeds, self._ms1)
+
+    def ensemble(self) -> Rows:
+        for kappa in KAPPAS:
+            yield from self._real_box().twisted(kappa)
+            yield from self._real_box().mass(kappa)
+
+    def growth(self) -> Rows:
+        for case in GROWTH:
+            yield from self._real_box().growth(*case)
 
     def weights(self) -> Rows:
         for name, csw, kappas, error in WEIGHTS:
@@ -382,6 +402,11 @@ def main() -> None:
     parser.add_argument(
         "--fields", type=Path, default="benchmark-fields", help="where to keep the fields it makes"
     )
+    parser.add_argument(
+        "--ms1",
+        type=Path,
+        help="openQCD's ms1, compiled for 16⁴ on two ranks; without it, its times are left out",
+    )
     parser.add_argument("--dims", metavar="X.Y.Z.T", help="make them of this size, for a trial")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--repeats", type=int, default=3, help="seeds for each timed comparison")
@@ -389,9 +414,11 @@ def main() -> None:
     args = parser.parse_args()
     if args.data and not (args.data / "gauge" / "exact.json").is_file():
         parser.error(f"{args.data} does not hold the gauge files; see --data")
+    if args.ms1 and not args.ms1.is_file():
+        parser.error(f"--ms1 {args.ms1} is no file")
     if not find_spec("cgpt"):
         parser.error("the benchmark needs GPT; see https://github.com/lehner/gpt")
-    benchmark = Benchmark(Inputs(args.data, args.fields, args.dims), args.repeats)
+    benchmark = Benchmark(Inputs(args.data, args.fields, args.dims), args.repeats, args.ms1)
     print("| Measure | Result |\n|---|---|")
     for section in args.only:
         for measure, result in getattr(benchmark, section)():

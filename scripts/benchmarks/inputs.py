@@ -10,11 +10,12 @@ from typing import Any
 
 _QUENCHED = {
     # This coupling has the plaquette, and about the critical κ, of two flavours at β = 5.6.
-    "b56_k150.0": ("8.8.8.12", 5.8),
-    "b59_8": ("8.8.8.12", 5.9),
-    "b60_16": ("16.16.16.16", 6.0),
+    "b56_k150.0": ("8.8.8.12", 5.8, 0),
+    "b59_8": ("8.8.8.12", 5.9, 0),
+    "b60_16": ("16.16.16.16", 6.0, 0),
+    "b57_16": ("16.16.16.16", 5.7, 6),
 }
-"""The lattice and the β of the field that is made in place of each file."""
+"""The lattice, the β and the stout steps of the field that is made in place of each file."""
 
 
 def _run(words: list[str], ranks: int, threads: int | None) -> str:
@@ -57,13 +58,13 @@ class Inputs:
             if not path.is_file():
                 sys.exit(f"{path} is missing. Without --data, the benchmark makes its own fields")
             return str(path)
-        dims, beta = _QUENCHED[name]
+        dims, beta, steps = _QUENCHED[name]
         dims = self._dims or dims
         path = self._scratch / f"beta{beta}_{dims}.nersc"
         if not path.exists():
             print(f"making {path}", file=sys.stderr, flush=True)
             self._scratch.mkdir(parents=True, exist_ok=True)
-            execute("make_field", path, dims, beta)
+            execute("make_field", path, dims, beta, steps)
         return str(path)
 
     def exact(self) -> dict[str, dict[str, float]]:

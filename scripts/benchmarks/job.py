@@ -19,7 +19,14 @@ import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._backends.gpt.importing import import_gpt
 from gpt_pz._estimator import noise
+from gpt_pz._estimator.family import Family
+from gpt_pz._estimator.krylov.linear import relative_residual
 from gpt_pz._estimator.meter import Foreseen, Meter
+from gpt_pz._estimator.options import Options
+from gpt_pz._estimator.solvers.even_odd import EvenOdd
+from gpt_pz._estimator.solvers.hermitian import Hermitian
+from gpt_pz._estimator.solvers.inverse import asked_for
+from gpt_pz._estimator.solvers.lanczos import InverseLanczos
 from gpt_pz._su3 import random_links
 
 THREADED = (
@@ -44,6 +51,8 @@ class Job:
     """Estimate the one-flavour weight from the first kappa to the second."""
     twisted_mass: float | None = None
     """Estimate the twisted-mass weight rwtm2_eo for this μ, in place of log det."""
+    solves: int = 0
+    """Only solve the Dirac equation this often, to a residual of 1e-4, by the options' solver."""
     free: bool = False
     """Gauge-transformed unit links in single precision, in place of the file's."""
     watch: bool = False
@@ -135,6 +144,27 @@ def watch(g: Any) -> dict[str, float]:
     return seen
 
 
+def solves(operator: Any, job: Job) -> dict:
+    """The set-up of a solver, the median of its solves, and the lowest singular value of D̂."""
+    family, options = Family(operator.at_mass(operator.params["mass"])), Options(**job.options)
+    with operator.running():
+        even_odd, began = EvenOdd(family, family.hopping.fastest), time.perf_counter()
+        inverse = asked_for(family, options)
+        found, each = {"set_up_seconds": time.perf_counter() - began, "set_up": family.hops}, []
+        factor = 1e-4 / relative_residual(even_odd.fields.size)
+        for number in range(job.solves):
+            source = [noise.Noise(1).draw(half, [number]) for half in even_odd.blocks.fields]
+            before = time.perf_counter(), family.hops
+            even_odd.extended(inverse(even_odd, even_odd.reduced(*source), factor)[0], source[1])
+            each.append(np.subtract((time.perf_counter(), family.hops), before))
+        if inverse.layout:
+            sequence = InverseLanczos(Hermitian(even_odd, inverse), source[0])
+            for _ in range(6):
+                sequence.step()
+            found["gap"] = 1 / abs(sequence.ritz(sequence.length).values[0])
+    return found | dict(zip(("seconds", "hops"), np.median(each, axis=0), strict=True))
+
+
 def pade_z2(job: Job) -> dict:
     seen: dict[str, float] = {}
     kappa = job.kappas[0]
@@ -155,6 +185,8 @@ def pade_z2(job: Job) -> dict:
         pz.pade_z2(**job.options, progress=Dry() if job.dry else None),
     )
     operators = [make(U, kappa, csw=job.csw) for U in links]
+    if job.solves:
+        return solves(operators[0], job)
     if job.weight or job.twisted_mass:
         if job.twisted_mass:
             weight = estimate.twisted_mass_weight(operators[0], job.twisted_mass)

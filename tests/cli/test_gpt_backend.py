@@ -64,7 +64,7 @@ SOLVER = """import gpt as g
 i = g.algorithms.inverter
 mine = i.preconditioned(g.qcd.fermion.preconditioner.eo2(), i.bicgstab(eps=1e-7, maxiter=999))
 """
-TWISTED = "reweight a.nersc --kappa 0.13 --csw 1 --twisted-mass 0.1 --error 0.01 --json"
+TWISTED = "reweight a.nersc --kappa 0.13 --csw 1 --twisted-mass 0.2 --error 0.002 --json"
 
 
 @pytest.mark.gpt
@@ -74,7 +74,7 @@ def test_an_inverter_by_its_name_or_from_a_file(shell, solver):
     write_nersc("large.nersc", copies(U := links((2, 2, 2, 4)), counts := (2, 2, 2, 1)))
     record = shell(f"{TWISTED.replace('a.nersc', 'large.nersc')} {GPT} --inverter {solver}").record
     exact = over_copies(
-        counts, (1, 1, 1, -1), lambda p: twisted_log(U, 0.13, 0.1, "rwtm2_eo", p, csw=1)
+        counts, (1, 1, 1, -1), lambda p: twisted_log(U, 0.13, 0.2, "rwtm2_eo", p, csw=1)
     )
     assert abs(record["log"] - exact) < 4 * record["relative_error"] < abs(exact) / 3
     assert record["solves"] >= 12

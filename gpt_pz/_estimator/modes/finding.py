@@ -40,7 +40,6 @@ class LowSpectrum(NamedTuple):
     """The square of the source's part in each mode."""
     vectors: np.ndarray
     """The modes as columns of unit length, in terms of the sequence's vectors."""
-    residuals: np.ndarray
     converged: int
     """How many of the first modes are good enough to deflate."""
 
@@ -53,6 +52,5 @@ def low_spectrum(sequence: Lanczos, count: int) -> LowSpectrum:
     weights = parts[0] * sequence.norm**2
     kept = weights >= min(_COPY, weights.max())
     values, vectors = values[starts][kept], parts[:, kept] / np.sqrt(parts[0, kept])
-    residuals = abs(sequence.row(sequence.length - 1)[1] * vectors[-1])
-    converged = int(np.argmin(np.append(residuals < _CONVERGED * values, False)))
-    return LowSpectrum(values, weights[kept], vectors, residuals, converged)
+    good = abs(sequence.row(sequence.length - 1)[1] * vectors[-1]) < _CONVERGED * values
+    return LowSpectrum(values, weights[kept], vectors, int(np.argmin(np.append(good, False))))

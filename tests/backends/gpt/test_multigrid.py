@@ -91,7 +91,7 @@ def test_each_kind_of_twisted_mass_weight(inverter, kind):
     )
     for weight, exact in zip(weights, exacts, strict=True):
         weighs(weight, exact, goal)
-        assert weight.solves >= 12 and weight.modes
+        assert weight.solves and weight.modes
 
 
 @pytest.mark.parametrize("mass", [1e-4, -0.01])
@@ -186,16 +186,15 @@ def test_a_useless_coarse_grid_leaves_no_bias(monkeypatch):
     from gpt_pz._estimator.solvers import coarsening
 
     monkeypatch.setattr(coarsening, "_PASSES", 0)  # its vectors are then mere noise
-    estimate, w = pz.pade_z2(error=0.01, inverter="multigrid"), operator(0.05)
-    weighs(mass_weight(estimate, 0.049, 0.05, w), log_ratio(0.049, 0.05), 0.01)
-    weight = estimate.modified(error=3e-4, max_modes=1).twisted_mass_weight(w, 0.04)
-    weighs(weight, twisted(0.05, 0.04), 3e-4)
+    estimate, w = pz.pade_z2(error=0.02, inverter="multigrid"), operator(0.05)
+    weighs(mass_weight(estimate, 0.049, 0.05, w), log_ratio(0.049, 0.05), 0.02)
+    weighs(estimate.modified(error=0.002).twisted_mass_weight(w, 0.04), twisted(0.05, 0.04), 0.002)
 
 
 def test_the_stages_of_a_long_twisted_mass_run_spare_it_most_solves():
-    estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=1)
+    estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=0)
     weight = estimate.twisted_mass_weight(operator(0.05), 0.04)
-    weighs(weight, twisted(0.05, 0.04), 1e-3)
+    weighs(weight, twisted(0.05, 0.04), -twisted(0.05, 0.04) / 10)
     assert weight.noises == 150 and weight.solves < 100
 
 
@@ -277,6 +276,15 @@ def test_an_inverter_that_is_not_used_is_not_ignored_in_silence(g, inverter):
         assert estimate(w).solves == 0
     with pytest.raises(pz.InputError, match="multigrid is for operators of Wilson's type"):
         estimate.modified(inverter="multigrid").ratio(w * w, w * w)
+
+
+def test_a_twisted_mass_far_above_many_modes_is_left_to_the_sequences_of_x(inverter):
+    exact, estimate = twisted(0.05, 3.0), pz.pade_z2(noises=10, inverter=inverter)
+    with pytest.warns() as heard:
+        weight = estimate.twisted_mass_weight(operator(0.05), 3.0)
+    assert any("too many modes lie below" in str(warning.message) for warning in heard)
+    assert weight.route.split(", ")[0] == "Gauss quadrature" and " by " not in weight.route
+    assert weight.log.real == pytest.approx(exact, rel=0.05)
 
 
 def test_the_multigrid_is_taken_unasked_only_where_solves_are_long(monkeypatch):

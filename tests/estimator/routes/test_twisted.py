@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import OPEN, PERIODIC, Exceptional, links, open_links, twisted_log, weighs
+from dense import OPEN, PERIODIC, Exceptional, copies, links, open_links, twisted_log, weighs
 from fields import free_field
 
 import gpt_pz as pz
@@ -158,12 +158,14 @@ def test_the_error_of_four_noises_is_honest():
 
 
 def test_deflated_modes_no_longer_lengthen_a_sample():
-    def hops_per_noise(modes):
-        estimate, M = pz.pade_z2(max_modes=modes, seed=1), Exceptional.operator(0.003)
-        few, many = (estimate.modified(noises=n).twisted_mass_weight(M, 1e-3) for n in (10, 50))
-        return (many.hops - few.hops) / 40
+    M = pz.wilson(copies(Exceptional.U, (2, 2, 1, 1)), Exceptional.kappa(0.003), PERIODIC, csw=1.9)
 
-    assert hops_per_noise(1) < 0.8 * hops_per_noise(0)
+    def hops_of_more_noises(modes):
+        runs = (pz.pade_z2(max_modes=modes, noises=noises) for noises in (10, 18))
+        few, many = (estimate.twisted_mass_weight(M, 1e-3).hops for estimate in runs)
+        return many - few
+
+    assert hops_of_more_noises(4) < 0.8 * hops_of_more_noises(0)
 
 
 def test_it_shares_no_noise_with_a_mass_weight_of_the_same_seed():

@@ -58,18 +58,20 @@ def curvature(
     tolerance: float,
     guess: Callable[[Field], Field] = lambda source: None,
     orders: int | None = None,
+    first: float = 1.0,
 ) -> Curvature:
     """The `Curvature` of some noises: G is applied until the rest of the series is within
     tolerance.
 
     `noise` is the even and the odd half of η, and `guess` is that of `Schur.applied`. The series is
-    given up after so many `orders`, if that is fewer than usual.
+    given up after so many `orders`, if that is fewer than usual. The `first` solve has this
+    factor on the usual residual.
     """
     halves, unit, vector = (schur.fields, schur.odd_fields), reach(ratios), noise
     coefficients = np.array([ratio.coefficients(ORDERS, unit) for ratio in ratios])
     moments, norms = [], [np.sqrt(2 * schur.fields.size)]
     for order in ORDERS[:orders].tolist():
-        solved = schur.applied(vector, inverse, LOOSER if order > 1 else 1, guess)
+        solved = schur.applied(vector, inverse, LOOSER if order > 1 else first, guess)
         vector = [f.combination((unit, v)) for f, v in zip(halves, solved, strict=True)]
         parts = zip(halves, vector, noise, strict=True)
         moment, square = np.sum([f.summed_dots([(v, eta), (v, v)]) for f, v, eta in parts], axis=0)
@@ -86,9 +88,9 @@ def curvature(
         later = norms[-1] * radius**ahead + abs(moment) * growth**ahead
         errors = abs(coefficients[:, order:]) @ later
         if errors.max() <= min(tolerance, LOOSEST):
-            kept, first = coefficients[:, 1:order], float(norms[1][0] / unit) ** 2
+            kept, square = coefficients[:, 1:order], float(norms[1][0] / unit) ** 2
             sizes, second = abs(kept) @ norms[2:] + errors, float(norms[2][0]) / unit**2
-            return Curvature(kept @ moments[1:], sizes, errors, order, first, second)
+            return Curvature(kept @ moments[1:], sizes, errors, order, square, second)
     raise NotNearby(
         "a low mode makes the series in the difference of the masses diverge. With another seed "
         "the pilot will find it, and take each determinant by itself"

@@ -107,14 +107,16 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
     """
     slope = abs(outputs @ [ratio.slope for ratio in ratios_of(family)]).max()
     inverse = solvers.asked_for(family, options)
-    if type(inverse) is Krylov:
-        try:
+    try:
+        if type(inverse) is Krylov:
             if sample := _by_own_solves(family, slope, options, accuracy):
                 return sample
-        except ConvergenceError as failure:  # the middle mass may be singular, and no other
-            raise NotNearby(*failure.args) from None
-        inverse = solvers.new_multigrid(family, options)
-    return survey_with(family, slope, options, inverse, accuracy)
+            inverse = solvers.new_multigrid(family, options)
+        return survey_with(family, slope, options, inverse, accuracy)
+    except ConvergenceError as failure:
+        if callable(options.inverter):  # the user must hear that their solver fails
+            raise
+        raise NotNearby(*failure.args) from None  # the middle mass alone may be singular
 
 
 def restored(

@@ -31,6 +31,9 @@ _REACH = 0.1
 more than one solve for each digit."""
 _WORTH = 8
 """A mode is also taken out if its variance would take this many solves, as finding it does."""
+_THOROUGH = 0.1
+"""The pilot's curvature is all that looks for a mode that crosses zero. With this fraction of the
+usual residual, its first solve hides one with a chance of 1 in 10 000."""
 _QUICK_ORDERS = 4
 """A curvature that takes more solves than this is a reason to look for modes first."""
 
@@ -65,7 +68,9 @@ def _without_low_modes(
     def measured(orders: int | None = None) -> Curvature:
         schur, noise = finder.schur, Noise(options.seed, "pilot")
         halves = [noise.draw(fields, [1]) for fields in schur.blocks.fields]
-        return curvature(ratios, schur, inverse, halves, accuracy.tolerance, orders=orders)
+        return curvature(
+            ratios, schur, inverse, halves, accuracy.tolerance, orders=orders, first=_THOROUGH
+        )
 
     while sum(search.count for search in finder.searches) < most:
         found = None

@@ -49,7 +49,7 @@ class SpectralPilot:
     count: int
     """How many of the lowest modes of that sequence are deflated."""
     lowest: float
-    """The lowest eigenvalue of X that a sample's noise still holds."""
+    """The lowest eigenvalue of X."""
     variances: np.ndarray
     """About the variance of one sample, for each function."""
     sensitivities: np.ndarray

@@ -96,9 +96,13 @@ class Spectral(SampledRoute):
     def explore(self) -> Setup:
         family, operator = self.problem.families[0], self.question.operators[0]
         if self.options.has_inverter:
-            return cast(Setup, self._by_solves())
+            if setup := self._by_solves():
+                return setup
+            warn(
+                "inverter is not used, since too many modes lie below the twisted mass", UserWarning
+            )
         # NumPy applies a matrix to many noises at once, which the sequences of X make use of.
-        if operator.backend == "gpt" and prod(family.hopping.dims or [0]) >= _FEWEST_SITES:
+        elif operator.backend == "gpt" and prod(family.hopping.dims or [0]) >= _FEWEST_SITES:
             with suppress(ConvergenceError):  # the sequence of X tells a singular matrix
                 if setup := self._by_solves():
                     return setup

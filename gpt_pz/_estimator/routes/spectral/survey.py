@@ -23,9 +23,6 @@ of 1%, and the samples still count that mode. Half or twice this moves the hops 
 _NODES = 160
 """The forecast looks at this many of the lowest nodes, which hold nearly all the variance of a
 falling function. Half or twice as many move the hops by under 10%."""
-_LEAK = 1 / 600
-"""A deflated mode no longer slows the samples once it leaves less than this fraction of their
-spread in them, which is a fifth of what a quadrature may err by."""
 _PAYING, _SHARE = 2, 12
 """More modes are looked for while a run has the first times the fewest noises, and while the steps
 of the sequence are fewer than the samples' hops over the second number."""
@@ -83,16 +80,13 @@ class Survey:
             np.array([f.h(values) for f in self._functions]),
         )
         own = variances[count]
-        # A mode leaves the square of its residual over its distance from the others in a noise.
-        leaks = h[:, :count] * (spectrum.residuals[:count] / (values[count] - values[:count])) ** 2
-        gone = np.all(leaks <= _LEAK * np.sqrt(own)[:, None] / max(count, 1), axis=0)
         diagonal, couplings = np.median(self._sequence.rows(), axis=1)
         pilot = SpectralPilot(
             *(
                 length,
                 self._fields.precision,
                 count,
-                values[np.argmin(np.append(gone, False))],
+                values[0],
                 own,
             ),
             sensitivities(h, values, spectrum.weights, diagonal + 2 * couplings),

@@ -12,7 +12,7 @@ from ..function import Function
 SLACK = 1.5
 """Either error of a `Rule` may be this many times its tolerance, since it is a bound that the true
 error is mostly ten times below. All together then stay under a fifteenth of the statistical one."""
-_MOST_STEPS = 60
+MOST_STEPS = 60
 """A quadrature is given up after this many more solves. One that takes more than about ten has a μ
 far above the low modes, for which the sequences of X are much quicker."""
 
@@ -96,12 +96,12 @@ def converged(
 
     It also stops where the residuals leave a larger error than the truncation does.
     """
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         found = rule(functions, sequence, starts, edge)
         if np.all(found.truncation <= np.maximum(SLACK * tolerances, found.solver / 10)):
             return found
         sequence.step()
     raise ConvergenceError(
-        f"the quadrature has not converged in {_MOST_STEPS} solves, since too many modes lie below "
+        f"the quadrature has not converged in {MOST_STEPS} solves, since too many modes lie below "
         "the twisted mass. Use inverter='krylov'"
     )

@@ -24,7 +24,7 @@ from ..pilot import (
     tolerances,
 )
 from .estimates import pilot_sequence
-from .rule import Rule, at_eigenvalues, rule
+from .rule import MOST_STEPS, Rule, at_eigenvalues, rule
 from .stages import Stage, cheapest, multigrid_stages
 
 _FEWEST_STEPS = 4
@@ -35,8 +35,11 @@ its mode's variance goes with it."""
 _STEPS_PER_MODE = 2
 """A mode takes about this many solves, since the spectrum of B has two ends."""
 _BENT, _MOST_BENT = 2 / 3, 8
-"""Where h is below the first fraction of its leading power, a quadrature in B converges slowly.
-With more such modes than the second number, the sequences of X are quicker than BiCGStab."""
+"""A mode is bent if h is there below the first fraction of its leading power. Up to the second
+number of those are deflated, and more slow the quadrature in B down."""
+_STEPS_PER_BEND, _ON_X = 5, 23
+"""For a twisted mass μ and a gap σ, a sample takes the first number times μ / σ more solves. On X it
+takes the second number over σ in hops. Both follow from Chebyshev's rate, for four digits."""
 _BY_CYCLES = 170
 """With the multigrid's levels, a sample's variance costs as much as it would at this many hops."""
 _LOOSEST = 4
@@ -135,13 +138,21 @@ class SolvesSurvey:
     def _squares(self, values: np.ndarray) -> np.ndarray:
         return at_eigenvalues(self._functions, values) ** 2
 
-    def _is_bent(self) -> bool:
-        values = self.sequence.ritz(self.sequence.length).values
+    def _is_too_bent(self, spectrum: _Spectrum) -> bool:
+        """Whether h is so far from a power on the low modes that the sequences of X are quicker."""
+        values = np.append(self.sequence.ritz(self.sequence.length).values, spectrum.edge)
         powers = np.outer(self._leading, values ** (2 * self._power))
-        bent = np.any(at_eigenvalues(self._functions, values) < _BENT * powers, axis=0)
-        return bool(self._weights()[bent].sum() > _MOST_BENT)
+        ratios = np.min(at_eigenvalues(self._functions, values) / (powers + 1e-300), axis=0)
+        if self._weights()[ratios[:-1] < _BENT].sum() <= _MOST_BENT:
+            return False
+        steps = (
+            _FEWEST_STEPS + _STEPS_PER_BEND * max(ratios[-1] ** (-1 / self._power) - 1, 0) ** 0.5
+        )
+        if steps > MOST_STEPS / 2:
+            return True
+        return not self._options.has_inverter and self._hops(steps) > _ON_X * spectrum.edge
 
-    def _hops(self, steps: int) -> float:
+    def _hops(self, steps: float) -> float:
         """About what a sequence takes for so many steps."""
         return self._solve_hops * steps
 
@@ -193,22 +204,21 @@ class SolvesSurvey:
         )
 
     def pilot(self) -> SpectralPilot | None:
-        """The pilot, or None where the sequences of X would be quicker than BiCGStab's solves."""
+        """The pilot, or None where the sequences of X are the better way."""
         sequence, price = self.sequence, solvers.multigrid_price(self._family, self._options)
         self._first_step(price)
         spectrum = self._spectrum(_FEWEST_STEPS)
-        if type(self.hermitian.inverse) is Krylov:
-            if self._is_bent() and not self._options.has_inverter:
-                return None
-            if self._multigrid_pays(spectrum, price):
-                self._take_multigrid()
+        if self._is_too_bent(spectrum):
+            return None
+        if type(self.hermitian.inverse) is Krylov and self._multigrid_pays(spectrum, price):
+            self._take_multigrid()
         while self._more_modes_pay(spectrum):
             spectrum = self._spectrum(spectrum.length + 1)
         values = sequence.ritz(sequence.length).values
         h, stages = at_eigenvalues(self._functions, values), self._stages(spectrum)
         return SpectralPilot(
             *(spectrum.length, self.hermitian.fields.precision, spectrum.modes.shape[1]),
-            *(spectrum.edge**-2, spectrum.variances),
+            *(values[0] ** -2, spectrum.variances),
             sensitivities(h, 1 / np.maximum(values**2, 1e-100), self._weights(), _TOP),
             float(stages.costs.sum()),
             has_fixed_counts(self._options.goal, spectrum.variances),

@@ -1,0 +1,130 @@
+"""The benchmark of a box of real size: both weights beside openQCD, and how their work grows."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from . import openqcd
+from .inputs import execute
+
+KAPPAS, CSW, MU = (0.1265, 0.1255), 1.0, 0.01
+"""The two quarks, their clover coefficient, and the twisted mass of their weight."""
+STEP, MASS_ERROR = 5e-5, 0.05
+"""The mass weight raises κ by the first number, and has this relative error."""
+SOURCES = (24, 4)
+"""The numbers of sources of `ms1` whose errors are our goals. The first is its usual number."""
+GAIN = 3
+"""With the multigrid, the goal is this many times below the error of the usual sources."""
+Rows = Iterator[tuple[str, str]]
+
+
+def _spent(runs: Sequence[dict]) -> str:
+    seconds, hops, solves = ([run[key] for run in runs] for key in ("seconds", "hops", "solves"))
+    share = median(run["kernel"] / run["seconds"] for run in runs)
+    return (
+        f"{median(seconds):.3g} s ({min(seconds):.3g} to {max(seconds):.3g}), "
+        f"{median(hops):.0f} hops, {median(solves):.0f} solves (at most {max(solves)}), "
+        f"{share:.0%} in Grid's operator, {max(run['megabytes'] for run in runs):.0f} MB; "
+        + ", ".join(f"{run['log_weight']:.5f} ± {run['error']:.2g}" for run in runs)
+        + f"; {runs[0]['route']}"
+    )
+
+
+class RealBox:
+    """The measurements on one field. Without the binary `ms1`, its times are left out."""
+
+    def __init__(self, file: str, seeds: Sequence[int], ms1: Path | None) -> None:
+        self._file, self._seeds, self._ms1 = file, seeds, ms1
+
+    def _run(self, options: dict, **job: Any) -> dict:
+        job = {"file": self._file, "csw": CSW, "options": options, "watch": True} | job
+        return execute("job", json.dumps(job))
+
+    def _twisted(self, kappa: float, seed: int, dims: Any = None, **options: Any) -> dict:
+        return self._run(options | {"seed": seed}, kappas=[kappa], twisted_mass=MU, dims=dims)
+
+    def _mass(self, kappa: float, seed: int, dims: Any = None, **options: Any) -> dict:
+        options |= {"seed": seed, "error": MASS_ERROR}
+        return self._run(options, kappas=[kappa, kappa + STEP], weight=True, dims=dims)
+
+    def _theirs(self, kappa: float, sources: int) -> dict:
+        assert self._ms1
+        return openqcd.twisted_weight(self._ms1, self._file, kappa, CSW, MU, sources)
+
+    def twisted(self, kappa: float) -> Rows:
+        """The twisted-mass weight to the errors that `ms1` has from each number of `SOURCES`."""
+        theirs = {sources: self._theirs(kappa, sources) for sources in SOURCES if self._ms1}
+        if theirs:
+            sigma, log = (theirs[SOURCES[0]][key] for key in ("sigma", "log_weight"))
+        else:  # Gaussian noise without deflation has the variance of its sources
+            plain = self._twisted(
+                kappa, 0, noises=10, noise="gaussian", max_modes=0, inverter="krylov"
+            )
+            sigma, log = plain["error"] * 10**0.5, plain["log_weight"]
+        yield f"rwtm2_eo, κ = {kappa}: one Gaussian source", f"σ = {sigma:.2g}; log {log:.5f}"
+        for sources in SOURCES:
+            runs = [self._twisted(kappa, s, error=sigma / sources**0.5) for s in self._seeds]
+            race = ""
+            if theirs:
+                seconds = theirs[sources]["seconds"]
+                ratio = seconds / median(run["seconds"] for run in runs)
+                race = f"ms1's time / ours {ratio:.2f}; {seconds:.3g} s against "
+            yield f"The same to the error of {sources} sources", race + _spent(runs)
+        usual = sigma / SOURCES[0] ** 0.5
+        runs = [
+            self._twisted(kappa, s, error=usual / GAIN, inverter="multigrid") for s in self._seeds
+        ]
+        gain = usual / median(run["error"] for run in runs)
+        yield (
+            f"With the multigrid: that of {SOURCES[0]} sources / ours",
+            f"{gain:.2f}; {_spent(runs)}",
+        )
+
+    def mass(self, kappa: float) -> Rows:
+        """The mass weight beside the standard estimator, and one solve beside that estimator's."""
+        flags = "--kappa", kappa, "--to", kappa + STEP, "--csw", CSW
+        stock = execute("stock_reweight", self._file, *flags)
+        solves, each = (stock["sigma"] / MASS_ERROR) ** 2, stock["seconds_per_noise"]
+        runs = [self._mass(kappa, seed) for seed in self._seeds]
+        yield (
+            f"One flavour from κ = {kappa}, error {MASS_ERROR}: the standard estimator's time / ours",
+            f"{solves * each / median(run['seconds'] for run in runs):.1f}; {solves * each:.0f} s "
+            f"and log {stock['log_weight']:.2f} against {_spent(runs)}",
+        )
+        runs = [self._mass(kappa, seed, inverter="multigrid") for seed in self._seeds]
+        yield (
+            "The same with the multigrid: its solves / ours",
+            f"{solves / median(run['solves'] for run in runs):.1f}; {solves:.0f} solves against "
+            + _spent(runs),
+        )
+        ours = self._solves(kappa, "multigrid")
+        yield (
+            "One solve: GPT's BiCGStab / the multigrid",
+            f"{each / ours['seconds']:.2f}; {each:.2f} s against {ours['seconds']:.2f} s, "
+            f"after a set-up of {ours['set_up_seconds']:.1f} s",
+        )
+
+    def _solves(self, kappa: float, inverter: str, dims: Any = None) -> dict:
+        return self._run({"inverter": inverter}, kappas=[kappa], solves=3, dims=dims, watch=False)
+
+    def growth(self, kappa: float, dims: Sequence[int] | None, errors: float | None) -> Rows:
+        """A solve by each solver, and with an error for the twisted-mass weight both weights."""
+        own, multigrid = (self._solves(kappa, name, dims) for name in ("krylov", "multigrid"))
+        title = f"κ = {kappa}" + (f" on copies of {'×'.join(map(str, dims))}" if dims else "")
+        yield (
+            f"{title}: a solve",
+            f"gap {multigrid['gap']:.2g}; BiCGStab {own['hops']:.0f} hops, the multigrid "
+            f"{multigrid['hops']:.0f} hops and {multigrid['seconds']:.2f} s, "
+            f"set-up {multigrid['set_up']:.0f} hops",
+        )
+        if self._ms1 and not dims:
+            few, more = (self._theirs(kappa, sources)["seconds"] for sources in (1, 3))
+            each = (more - few) / 4
+            yield f"{title}: ms1", f"{each:.2f} s for a solve, set-up {few - 2 * each:.1f} s"
+        if errors:
+            options: dict = {"inverter": "multigrid", "dims": dims}
+            twisted = self._twisted(kappa, 1, error=errors, **options)
+            yield f"{title}: rwtm2_eo to {errors}", _spent([twisted])
+            yield f"{title}: one flavour to {MASS_ERROR}", _spent([self._mass(kappa, 1, **options)])

@@ -8,6 +8,7 @@ It needs GPT. Without --data it makes quenched fields of its own, and keeps them
 import argparse
 import json
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -144,10 +145,10 @@ class Benchmark:
             f"log {stock['log_weight']:.4f} ± {stock['sigma'] / stock['noises'] ** 0.5:.4f}",
         )
         job: dict = {"file": file, "kappas": [kappa], "csw": csw, "twisted_mass": mu}
-        for seed in self._seeds:
-            run = self._ours(**job, options={"error": 0.01, "seed": seed})
+        for error, seed in product((0.01, 0.0005), self._seeds):
+            run = self._ours(**job, options={"error": error, "seed": seed})
             yield (
-                f"The same, error 0.01, seed {seed}: baseline cost / ours",
+                f"The same, error {error}, seed {seed}: baseline cost / ours",
                 f"{stock['cost'] / cost(run):.0f}; {run['seconds']:.0f} s, {run['hops']} hops, "
                 f"{run['modes']} modes; log {run['log_weight']:.5f} ± {run['error']:.5f}",
             )

@@ -89,7 +89,7 @@ class RealBox:
         solves, each = (stock["sigma"] / MASS_ERROR) ** 2, stock["seconds_per_noise"]
         runs = [self._mass(kappa, seed) for seed in self._seeds]
         yield (
-            f"One flavour from κ = {kappa}, error {MASS_ERROR}: the standard estimator's time / ours",
+            f"One flavour from κ = {kappa}, error {MASS_ERROR}: the baseline's time / ours",
             f"{solves * each / median(run['seconds'] for run in runs):.1f}; {solves * each:.0f} s "
             f"and log {stock['log_weight']:.2f} against {_spent(runs)}",
         )

@@ -1,4 +1,7 @@
-"""Make a quenched gauge field for benchmark.py. usage: make_field.py FILE X.Y.Z.T BETA STOUT_STEPS"""
+"""Make a quenched gauge field for benchmark.py.
+
+usage: make_field.py FILE X.Y.Z.T BETA STOUT_STEPS
+"""
 
 import json
 import os

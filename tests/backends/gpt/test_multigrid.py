@@ -194,7 +194,7 @@ def test_a_useless_coarse_grid_leaves_no_bias(monkeypatch):
 def test_the_stages_of_a_long_twisted_mass_run_spare_it_most_solves():
     estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=0)
     weight = estimate.twisted_mass_weight(operator(0.05), 0.04)
-    weighs(weight, twisted(0.05, 0.04), -twisted(0.05, 0.04) / 10)
+    weighs(weight, twisted(0.05, 0.04), -twisted(0.05, 0.04) / 8)  # one mode has nearly all of it
     assert weight.noises == 150 and weight.solves < 100
 
 

@@ -1,5 +1,6 @@
 """The eigenvectors of A that the pilot's own sequences show, which make later sequences shorter."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from ...._backends.protocol import Field, Matrix
 from ...family import Family
 from ...krylov.sequence import divide
-from ...krylov.sketch import Sketcher
-from ...modes.choosing import CHEAP_LEVELS, LONGER, Price, paying
+from ...krylov.sketch import Sketch, Sketcher
+from ...modes.choosing import CHEAP_LEVELS, LONGER, Price, level_cost, paying
 from ...modes.finding import low_ritz_pairs
 from ...modes.replay import Recipe, orthonormal
 from ...options import Options
@@ -55,6 +56,38 @@ def with_modes(
     return Schur(family, fields.precision, modes, lefts)
 
 
+def _cost(found: PilotSequence, slope: float) -> float:
+    """The variance times the hops of the levels without more modes."""
+    return slope**2 * least_cost(found.forecast()[CHEAP_LEVELS:])
+
+
+def _price(found: PilotSequence) -> Price:
+    # Each mode adds a vector operation to a step of the replay, about a twentieth of a hop.
+    return Price(each=found.sketch.length / 20, fixed=_DEFLATION_SOLVES * found.sketch.length)
+
+
+def _choice(
+    found: PilotSequence, sketch: Sketch, options: Options, slope: float, most: int, rough: bool
+) -> tuple[np.ndarray, float]:
+    """The indices of the Ritz pairs of this sketch that pay, and the hops of the levels then."""
+    boost = divide(np.sqrt(found.usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
+    function = boost / (1 - sketch.ritz.values)
+    low = low_ritz_pairs(sketch, np.ones(1), _RESOLVED * rough)[:most]
+    scale = slope**2 * found.spread / options.goal.variance_for(partial(_cost, found, slope))
+    chosen = paying(sketch, function, low, _price(found), scale)
+    return chosen, scale * level_cost(sketch, function, chosen)
+
+
+def outlook(found: PilotSequence, options: Options, slope: float) -> tuple[float, float]:
+    """The hops that the best modes of a sequence would take, and those of the levels with them."""
+    chosen, hops = found.schur.fields.ranks.on_root(
+        lambda: _choice(
+            found, found.sketch.sound, options, slope, options.max_modes, found.is_rough
+        )
+    )
+    return _price(found).work(len(chosen), 0), hops
+
+
 def paying_modes(
     found: PilotSequence, options: Options, slope: float, most: int, rough: bool
 ) -> Eigenmodes | None:
@@ -63,21 +96,13 @@ def paying_modes(
     With `rough`, they may be ones that the sequence has only just resolved.
     """
     precision, ranks = found.schur.fields.precision, found.schur.fields.ranks
-    length, cost = found.sketch.length, slope**2 * least_cost(found.forecast()[CHEAP_LEVELS:])
-    variance = options.goal.variance_for(lambda: cost)
-    # Each mode adds a vector operation to a step of the replays, about a twentieth of a hop.
-    price = Price(each=length / 20, fixed=_DEFLATION_SOLVES * length)
-    if found.converged and cost / variance < price.fixed:
+    cost = _cost(found, slope)
+    if found.converged and cost / options.goal.variance_for(lambda: cost) < _price(found).fixed:
         return None
-    sketch = found.sketcher.sketch(
-        int(LONGER * length) * (found.sketch.sound is found.sketch)
-    ).sound
+    sketch = found.sketcher.sketch(int(LONGER * found.sketch.length) * (not found.is_rough)).sound
 
     def choose() -> tuple[np.ndarray, Recipe]:
-        boost = divide(np.sqrt(found.usual_parts(sketch)), abs(sketch.ritz.parts), 1.0)
-        low = low_ritz_pairs(sketch, np.ones(1), _RESOLVED * rough)[:most]
-        scale = slope**2 * found.spread / variance
-        chosen = paying(sketch, boost / (1 - sketch.ritz.values), low, price, scale)
+        chosen, _ = _choice(found, sketch, options, slope, most, rough)
         return sketch.ritz.values[chosen], Recipe.of(sketch, chosen, precision)
 
     values, right = ranks.on_root(choose)  # eigenvectors need not come out alike on all ranks

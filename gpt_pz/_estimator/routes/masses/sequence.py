@@ -80,6 +80,11 @@ class PilotSequence:
         self._series = self.sketch.resolvent(1.0)
         return self.sketch
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the sequence has outgrown its sketch, and so cannot resolve its modes well."""
+        return self.sketch.sound is not self.sketch
+
     def length(self) -> float:
         """The steps that a solve takes, if the residual goes on falling as in the last third."""
         logs, steps = np.log(self.sketch.residuals(1.0) / self._residual), self.sketch.length // 3

@@ -17,7 +17,7 @@ from ...sampling.scheme import Accuracy
 from ...solvers import inverse as solvers
 from ...solvers.inverse import INVERTER_HOPS, Krylov
 from .curvature import LARGEST_RADIUS, NotNearby, reach
-from .eigenmodes import Eigenmodes, paying_modes, with_modes
+from .eigenmodes import Eigenmodes, outlook, paying_modes, with_modes
 from .pilot import MassPilot
 from .ratios import ratios_of
 from .sample import MassSample
@@ -26,14 +26,15 @@ from .separation import Finder
 from .sequence import PilotSequence, pilot_source
 from .with_inverter import cost_with_cycles, survey_with
 
-_LOOK = 48
-"""The pilot weighs the multigrid after every so many steps but the first. Until a sequence has
-converged it shows too little variance, so an early look errs towards going on."""
 _MOST_PASSES = 3
 """Modes are taken from at most this many sequences. The second finds those of which the first noise
 had little, and a third is rare."""
-_FIXED_SOLVES = 5
-"""The pilot, the curvature and the first round take about this many solves, whatever the goal."""
+_FIXED_SOLVES = 4
+"""The curvature and the first round take about this many solves, whatever the goal. With modes
+deflated, ours are about half as long. The multigrid needs twice as many, with its own pilot."""
+_REAL_PART = 0.6
+"""The levels take about this fraction of the hops that their norms forecast, since only the real
+part of a sample counts."""
 
 
 def _cost(pilot: MassPilot) -> float:
@@ -43,17 +44,23 @@ def _cost(pilot: MassPilot) -> float:
 
 
 def _multigrid_pays(found: PilotSequence, slope: float, options: Options, price: float) -> bool:
-    """Whether a multigrid with this price makes the run shorter. It carries the sequence on."""
-    for depth in range(2 * _LOOK, LONGEST + 1, _LOOK):
-        found.converge(depth)
-        forecast, length = slope**2 * found.forecast()[CHEAP_LEVELS:], found.length()
-        variance = options.goal.variance_for(partial(least_cost, forecast))
-        gain = (least_cost(forecast) - cost_with_cycles(forecast)) / variance
-        if gain + _FIXED_SOLVES * (length - INVERTER_HOPS) - found.sketch.length > price:
-            return True
-        if found.converged:
-            break
-    return not found.converged
+    """Whether a multigrid with this price makes the run shorter. It carries the sequence on.
+
+    Only the whole sequence shows whether a few modes hold the variance, as they do in a small box.
+    """
+    found.converge(INVERTER_HOPS)
+    if found.length() > LONGEST:
+        return True
+    length = found.converge(LONGEST).length
+    if not found.converged:
+        return True
+    forecast = slope**2 * found.forecast()[CHEAP_LEVELS:]
+    levels = cost_with_cycles(forecast) / options.goal.variance_for(partial(least_cost, forecast))
+    theirs = price + 2 * _FIXED_SOLVES * INVERTER_HOPS + _REAL_PART * levels
+    if theirs > _FIXED_SOLVES * length + _REAL_PART * least_cost(forecast) / options.goal.variance:
+        return False
+    modes, levels = outlook(found, options, slope)
+    return theirs < modes + _FIXED_SOLVES * length / (1 + bool(modes)) + _REAL_PART * levels
 
 
 def _deflated(
@@ -61,8 +68,7 @@ def _deflated(
 ) -> tuple[MassPilot, Schur]:
     """The cheapest pilot and its operator, as one sequence after another gives up its modes."""
     passes, pilots = list[Eigenmodes](), list[tuple[MassPilot, Schur]]()
-    # Rounding keeps a sequence that has outgrown its sketch from resolving its modes at one go.
-    rough = found.sketch.sound is not found.sketch
+    rough = found.is_rough
     while True:
         room, modes = options.max_modes - sum(own.right.count for own in passes), None
         if room and len(passes) < (_MOST_PASSES if rough and family.hopping.real else 1):

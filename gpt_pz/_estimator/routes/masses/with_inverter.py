@@ -21,9 +21,9 @@ from .sequence import PilotSequence
 
 _DEPTH = 64
 """The levels stop here, since a deeper one would cost about half of the user's solve."""
-_DEPTH_BEFORE_CYCLES = 12
+_DEPTH_BEFORE_CYCLES = 4
 """The multigrid takes over after this many levels, where its coarse grid begins to remove more
-variance than as many hops do."""
+variance than as many hops do. Half or twice as many cost the same to 3%."""
 _TAIL_HOPS = 40
 """The variance that is left to the multigrid costs as much as on one level of this many hops."""
 _REACH = 0.1

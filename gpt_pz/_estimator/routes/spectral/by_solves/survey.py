@@ -38,8 +38,8 @@ _BENT, _MOST_BENT = 2 / 3, 8
 """A mode is bent if h is there below the first fraction of its leading power. Up to the second
 number of those are deflated, and more slow the quadrature in B down."""
 _STEPS_PER_BEND, _ON_X = 5, 23
-"""For a twisted mass μ and a gap σ, a sample takes the first number times μ / σ more solves. On X it
-takes the second number over σ in hops. Both follow from Chebyshev's rate, for four digits."""
+"""For a twisted mass μ and a gap σ, a sample takes the first number times μ / σ more solves. On X
+it takes the second number over σ in hops. Both follow from Chebyshev's rate, for four digits."""
 _BY_CYCLES = 170
 """With the multigrid's levels, a sample's variance costs as much as it would at this many hops."""
 _LOOSEST = 4

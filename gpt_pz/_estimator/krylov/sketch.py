@@ -191,7 +191,7 @@ class Sketcher:
             if worst[-1] <= residual:
                 return sketch.shortened(max(2, int(np.argmax(worst <= residual)))), True
             exhausted = sketch.triangle.diagonal().real.min() < 3 * _ROUNDING
-            stalled = not patient and worst[-1] > _STALLED * worst[-1 - length // 8]
+            stalled = not patient and worst[-1] > _STALLED * worst[-1 - sketch.length // 8]
             if length == limit or exhausted or (stalled and sketch.sound is not sketch):
                 return sketch, False
 

@@ -34,6 +34,13 @@ hops, and leaves room to meet the goal if the variance was underestimated."""
 _LEAST_WORK = 0.5
 """However loose the goal, the drawn rounds take at least this fraction of the first round's hops.
 That costs 6%, and without it a weight could rest on one or two noises."""
+_CAUTION = 0.06
+"""Round n with fixed counts risks n² times this fraction of the variance that is left. The pilot
+can underrate the variance tenfold, if its noise has little of one mode, and each round adds a
+noise."""
+_SAFE = 0.5
+"""With fixed counts, the second round may be the last only if it adds no more than this fraction of
+the goal's variance. Two noises alone can both have too little of a mode to show the variance."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported. With
 a factor of 1, chance alone would put many weights above their goal."""
@@ -177,7 +184,7 @@ class PoissonRounds(Rounds):
 
 
 class _FixedRounds(PoissonRounds):
-    """The rounds of a weight with a small error, whose every noise counts. Two are often enough.
+    """The rounds of a weight with a small error, in which every noise counts.
 
     Its scheme knows the variance from few noises, so the last round may be the largest.
     """
@@ -189,10 +196,11 @@ class _FixedRounds(PoissonRounds):
         requests, noises, hops, variances, risk = outlook
         done = _hops(self._planner, data.groups or requests(0))
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        if state.draws and fraction >= 1:
+        if fraction >= 1 and len(state.draws) >= 2 - (risk <= _SAFE):
             return Draw(requests(noises), left, variances)
-        fraction = min(fraction, _LARGEST_FRACTION if state.draws else _FIRST_PART)
-        part = fraction * left
-        if not state.draws:  # where the fewest noises are more than enough, both rounds are alike
-            part = float(np.clip(np.sqrt(_RESERVE * _FIRST_PART / risk) * (noises <= 2), part, 0.5))
-        return Draw(requests(fraction * noises / _RESERVE), part)
+        share = min(_CAUTION * (len(state.draws) + 1) ** 2, _LARGEST_FRACTION * _RESERVE)
+        means = requests(min(fraction, share / _RESERVE) * noises / _RESERVE)
+        # The fewest noises may be more than this round needs, and then carry a larger part.
+        room = max(1 - variances.max() / self._goal.variance + risk, risk)
+        enough = sum(mean.noises for mean in means) / noises * room / risk
+        return Draw(means, left * min(np.sqrt(share * enough), _RESERVE * enough, 0.5))

@@ -55,10 +55,11 @@ def _multigrid_pays(found: PilotSequence, slope: float, options: Options, price:
     if not found.converged:
         return True
     forecast = slope**2 * found.forecast()[CHEAP_LEVELS:]
-    levels = cost_with_cycles(forecast) / options.goal.variance_for(partial(least_cost, forecast))
-    theirs = price + 2 * _FIXED_SOLVES * INVERTER_HOPS + _REAL_PART * levels
-    if theirs > _FIXED_SOLVES * length + _REAL_PART * least_cost(forecast) / options.goal.variance:
-        return False
+    variance = options.goal.variance_for(partial(least_cost, forecast))
+    theirs = price + 2 * _FIXED_SOLVES * INVERTER_HOPS
+    theirs += _REAL_PART * cost_with_cycles(forecast) / variance
+    if theirs > _FIXED_SOLVES * length + _REAL_PART * least_cost(forecast) / variance:
+        return False  # even without modes, whose choice takes an eigenproblem
     modes, levels = outlook(found, options, slope)
     return theirs < modes + _FIXED_SOLVES * length / (1 + bool(modes)) + _REAL_PART * levels
 

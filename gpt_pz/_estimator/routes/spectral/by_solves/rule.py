@@ -9,9 +9,9 @@ from ....._errors import ConvergenceError
 from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 
-SLACK = 1.5
-"""Either error of a `Rule` may be this many times its tolerance, since it is a bound that the true
-error is mostly ten times below. All together then stay under a fifteenth of the statistical one."""
+_SLACK = 1.5
+"""The truncation of a `Rule` may be this many times its tolerance, since it is a bound that the
+true error is mostly ten times below."""
 MOST_STEPS = 60
 """A quadrature is given up after this many more solves. One that takes more than about ten has a μ
 far above the low modes, for which the sequences of X are much quicker."""
@@ -98,7 +98,7 @@ def converged(
     """
     for _ in range(MOST_STEPS):
         found = rule(functions, sequence, starts, edge)
-        if np.all(found.truncation <= np.maximum(SLACK * tolerances, found.solver / 10)):
+        if np.all(found.truncation <= np.maximum(_SLACK * tolerances, found.solver / 10)):
             return found
         sequence.step()
     raise ConvergenceError(

@@ -15,11 +15,15 @@ from ..function import Function
 from ..pilot import SpectralPilot, tolerances
 from ..sample import SpectralSampler
 from .estimates import by_first_solves, cycled, pilot_sequence, project
-from .rule import SLACK, Rule, converged
+from .rule import Rule, converged
 
 _TIGHTER = 0.2 ** np.arange(1, 7)
-"""A sequence whose residuals leave too large an error is made again with these factors on them. Its
-error falls with their square."""
+"""The factors on the residuals of a sequence that is made again. Its error falls with their
+square."""
+_AGAIN = 4
+"""A sequence is made again only if the bound on its residuals' error is this many times the
+tolerance. The true error is about a fifth of the bound, and `bias` stays under an eighth of the
+statistical error."""
 
 
 class _Modes(NamedTuple):
@@ -73,7 +77,7 @@ class SolvesSampler(SpectralSampler):
                 self._functions, sequence, starts(sequence), self._stages.edge, allowed
             )
             excess = np.max(found.solver / allowed)
-            if excess <= SLACK or excess > before / 2:
+            if excess <= _AGAIN or excess > before / 2:
                 break
             before = excess
         return sequence, found
@@ -89,9 +93,10 @@ class SolvesSampler(SpectralSampler):
         """The pilot's modes in this precision, with their part to the `allowed` errors."""
         if (key := (precision, *allowed)) not in self._modes:
             self._modes.clear()
-            hermitian, (length, count) = (
+            hermitian, length, count = (
                 self._hermitian(precision),
-                (self.pilot.length, self.pilot.count),
+                self.pilot.length,
+                self.pilot.count,
             )
             vectors, part = [], Rule(*[np.zeros(len(self._functions))] * 4)
             if count:

@@ -124,16 +124,14 @@ class SolvesSurvey:
         found = found._replace(images=found.images @ projector.T)
         # A deflated node may hide smaller modes, and any other stands for at least one.
         doubts = np.minimum(residuals / (_CONVERGED * abs(values) + 1e-300), 1)[:count]
-        hidden = self._squares((abs(values) - residuals)[:count]) @ (
-            doubts * (weights[:count] - 1).clip(0)
-        )
+        others = doubts * (weights[:count] - 1).clip(0)
+        hidden = self._squares((abs(values) - residuals)[:count]) @ others
         lacking = self._squares(values[count:]) @ (1 - weights[count:]).clip(0)
         variances = np.sum(abs(found.images) ** 2, axis=1) + hidden + lacking
         variances = np.maximum(variances - found.values**2 / self.hermitian.fields.size, 1e-200)
-        share = (hidden + self._squares(np.array([edge]))[:, 0])[
-            variances.argmax()
-        ] / variances.max()
-        return _Spectrum(length, modes[:length], rest, float(edge), found, variances, min(share, 1))
+        removable = hidden + self._squares(np.array([edge]))[:, 0]
+        share = min(removable[variances.argmax()] / variances.max(), 1)
+        return _Spectrum(length, modes[:length], rest, float(edge), found, variances, share)
 
     def _squares(self, values: np.ndarray) -> np.ndarray:
         return at_eigenvalues(self._functions, values) ** 2
@@ -145,9 +143,8 @@ class SolvesSurvey:
         ratios = np.min(at_eigenvalues(self._functions, values) / (powers + 1e-300), axis=0)
         if self._weights()[ratios[:-1] < _BENT].sum() <= _MOST_BENT:
             return False
-        steps = (
-            _FEWEST_STEPS + _STEPS_PER_BEND * max(ratios[-1] ** (-1 / self._power) - 1, 0) ** 0.5
-        )
+        bend = max(ratios[-1] ** (-1 / self._power) - 1, 0) ** 0.5  # about μ over the gap
+        steps = _FEWEST_STEPS + _STEPS_PER_BEND * bend
         if steps > MOST_STEPS / 2:
             return True
         return not self._options.has_inverter and self._hops(steps) > _ON_X * spectrum.edge
@@ -160,18 +157,16 @@ class SolvesSurvey:
         return _BY_CYCLES if self.hermitian.inverse.layout else self._hops(self._power)
 
     def _multigrid_pays(self, spectrum: _Spectrum, price: float) -> bool:
+        """Whether the whole samples and the others together save more hops than this price."""
         noises = expected_noises(self._options.goal, spectrum.variances)
-        ends = (
-            FEWEST_NOISES // 2 * self._hops(_FEWEST_STEPS) * (1 - INVERTER_HOPS / self._solve_hops)
-        )
-        return ends + (noises - FEWEST_NOISES // 2) * (self._per_noise() - _BY_CYCLES) > price
+        whole = FEWEST_NOISES // 2
+        saved = whole * _FEWEST_STEPS * (self._solve_hops - INVERTER_HOPS)
+        return saved + (noises - whole) * (self._per_noise() - _BY_CYCLES) > price
 
     def _more_modes_pay(self, spectrum: _Spectrum) -> bool:
         goal, most = self._options.goal, self._options.max_modes
-        if (
-            spectrum.modes.shape[1] == most
-            or spectrum.length >= _STEPS_PER_MODE * most + _FEWEST_STEPS
-        ):
+        longest = _STEPS_PER_MODE * most + _FEWEST_STEPS
+        if spectrum.modes.shape[1] == most or spectrum.length >= longest:
             return False
         noises = expected_noises(goal, spectrum.variances) - FEWEST_NOISES * bool(goal.error)
         saved = spectrum.next_share * noises * self._per_noise()
@@ -185,10 +180,8 @@ class SolvesSurvey:
         leading = np.linalg.norm(np.linalg.matrix_power(sequence.matrix, power) @ rest) ** 2
         # The first solves miss how h bends away from its leading power.
         bend = np.minimum((self._leading * leading / sample.values - 1) ** 2 / 2, 1)
-        candidates, factors = (
-            [Stage(0, sample.values[-1], self._hops(power), bend)],
-            np.zeros((0, 0)),
-        )
+        candidates = [Stage(0, sample.values[-1], self._hops(power), bend)]
+        factors = np.zeros((0, 0))
         if self.hermitian.inverse.layout:
             more, factors = multigrid_stages(sequence, spectrum.modes, rest, sample, power, noises)
             candidates = more + candidates

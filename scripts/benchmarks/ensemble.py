@@ -27,7 +27,7 @@ def _spent(runs: Sequence[dict]) -> str:
         f"{median(seconds):.3g} s ({min(seconds):.3g} to {max(seconds):.3g}), "
         f"{median(hops):.0f} hops, {median(solves):.0f} solves (at most {max(solves)}), "
         f"{share:.0%} in Grid's operator, {max(run['megabytes'] for run in runs):.0f} MB; "
-        + ", ".join(f"{run['log_weight']:.5f} ± {run['error']:.2g}" for run in runs)
+        + ", ".join(f"{run['log_weight']:.7g} ± {run['error']:.2g}" for run in runs)
         + f"; {runs[0]['route']}"
     )
 

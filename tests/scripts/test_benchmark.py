@@ -1,12 +1,13 @@
 """The benchmark's jobs run and report what they did. Nothing here is timed."""
 
 import json
+import os
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import links, twisted_log, wilson
+from dense import copies, links, over_copies, twisted_log, wilson
 from gauge_writers import write_nersc
 
 import gpt_pz as pz
@@ -103,3 +104,23 @@ def test_the_estimators_of_a_domain_wall_weight(python, tmp_path):
     flags = "--mass", 0.1, "--to", 0.099, "--error", 0.02, "--Ls", 4, "--noises", 10
     found = printed(python(SCRIPTS / "benchmarks" / "domain_wall.py", tmp_path / "conf", *flags))
     assert found["ours"]["error"] < found["walls"]["sigma"] < found["whole"]["sigma"]
+
+
+@pytest.mark.gpt
+def test_the_real_box_leaves_ms1_out_where_there_is_none(monkeypatch, tmp_path, environment):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    for name in os.environ.keys() - environment.keys():
+        monkeypatch.delenv(name)
+    monkeypatch.syspath_prepend(SCRIPTS)
+    from benchmarks.ensemble import CSW, MU, RealBox
+
+    cell, counts = links((2, 2, 2, 4)), (2, 2, 2, 1)
+    box = RealBox(str(write_nersc(tmp_path / "conf", copies(cell, counts))), [1], None)
+    rows = [*box.twisted(0.14), *box.growth(0.14, None, None)]
+    assert len(rows) == 5 and "ms1" not in str(rows) and "the multigrid" in rows[3][1]
+    value, error = map(float, re.search(r"(\S+) ± (\S+);", rows[3][1]).groups())
+    exact = over_copies(
+        counts, (1, 1, 1, -1), lambda p: twisted_log(cell, 0.14, MU, "rwtm2_eo", p, csw=CSW)
+    )
+    assert abs(value - exact) < 4 * error < abs(exact)

@@ -39,8 +39,8 @@ _CAUTION = 0.06
 can underrate the variance tenfold, if its noise has little of one mode, and each round adds a
 noise."""
 _SAFE = 0.5
-"""With fixed counts, the second round may be the last only if it adds no more than this fraction of
-the goal's variance. Two noises alone can both have too little of a mode to show the variance."""
+"""A weight with fixed counts ends in its second round only if that adds no more than this fraction
+of the goal's variance. Two noises can both have too little of a mode to show the variance."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported. With
 a factor of 1, chance alone would put many weights above their goal."""

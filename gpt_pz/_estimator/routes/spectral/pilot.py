@@ -27,7 +27,7 @@ class Stages:
     references: np.ndarray
     """The e_k that stands for `means`, as the pilot's noise shows it."""
     means: np.ndarray
-    """That noise's sample of each function, without the part of the modes."""
+    """Each function's sample on the pilot's noise, without the part of the modes."""
     shares: np.ndarray
     """About the fraction of the variance on each level and in the rest, as [function, level]."""
     costs: np.ndarray

@@ -41,7 +41,8 @@ _STEPS_PER_BEND, _ON_X = 5, 23
 """For a twisted mass μ and a gap σ, a sample takes the first number times μ / σ more solves. On X
 it takes the second number over σ in hops. Both follow from Chebyshev's rate, for four digits."""
 _BY_CYCLES = 170
-"""With the multigrid's levels, a sample's variance costs as much as it would at this many hops."""
+"""With the multigrid's levels, each noise that the goal would need without them costs about this
+many hops. That is what the stages come to on 16⁴."""
 _LOOSEST = 4
 """A sample's residuals are at most this many times the pilot's, so that they still show a mode that
 the pilot has missed."""

@@ -35,12 +35,12 @@ _LEAST_WORK = 0.5
 """However loose the goal, the drawn rounds take at least this fraction of the first round's hops.
 That costs 6%, and without it a weight could rest on one or two noises."""
 _CAUTION = 0.06
-"""Round n with fixed counts risks n² times this fraction of the variance that is left. The pilot
-can underrate the variance tenfold, if its noise has little of one mode, and each round adds a
-noise."""
+"""The first round with fixed counts risks this fraction of the variance that is left, and each
+later one twice that of the one before. The pilot can underrate the variance tenfold, if its noise
+has little of one mode, and each round adds a noise that shows it."""
 _SAFE = 0.5
-"""A weight with fixed counts ends in its second round only if that adds no more than this fraction
-of the goal's variance. Two noises can both have too little of a mode to show the variance."""
+"""Where the planner is `doubtful`, a weight ends in its second round only if that adds no more than
+this fraction of the goal's variance. A third round takes one more whole sample."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported. With
 a factor of 1, chance alone would put many weights above their goal."""
@@ -196,11 +196,12 @@ class _FixedRounds(PoissonRounds):
         requests, noises, hops, variances, risk = outlook
         done = _hops(self._planner, data.groups or requests(0))
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        if fraction >= 1 and len(state.draws) >= 2 - (risk <= _SAFE):
+        if fraction >= 1 and len(state.draws) >= 1 + (self._planner.doubtful and risk > _SAFE):
             return Draw(requests(noises), left, variances)
-        share = min(_CAUTION * (len(state.draws) + 1) ** 2, _LARGEST_FRACTION * _RESERVE)
+        share = min(_CAUTION * 2 ** len(state.draws), _LARGEST_FRACTION * _RESERVE)
         means = requests(min(fraction, share / _RESERVE) * noises / _RESERVE)
         # The fewest noises may be more than this round needs, and then carry a larger part.
-        room = max(1 - variances.max() / self._goal.variance + risk, risk)
-        enough = sum(mean.noises for mean in means) / noises * room / risk
+        room = max(self._goal.variance * (1 + risk) - variances.max(), self._goal.variance * risk)
+        variance = self._statistics.spread(data, self._outputs)(data.groups, means).max()
+        enough = room / (left**2 * variance)
         return Draw(means, left * min(np.sqrt(share * enough), _RESERVE * enough, 0.5))

@@ -179,6 +179,8 @@ class Planner(ABC):
     fixed_counts = False
     """Whether the rounds of a weight have exactly the counts that it gives. There is then no first
     round, and the `proportions` are whole numbers."""
+    doubtful = False
+    """Whether the pilot's noise and one more can both miss most of the variance."""
 
     @abstractmethod
     def first_round(self) -> list[Request]:

@@ -160,5 +160,7 @@ def scheme(
     """The scheme for a pilot's samples, of which one field holds `batch`."""
     expansion = SpectralExpansion(problem, pilot)
     if pilot.fixed:
-        return Scheme(sampler, _FixedStatistics(expansion), _FixedPlanner(expansion, goal, batch))
+        planner = _FixedPlanner(expansion, goal, batch)
+        planner.doubtful = bool(pilot.stages and pilot.stages.next_share * _MODES > 1)
+        return Scheme(sampler, _FixedStatistics(expansion), planner)
     return Scheme(sampler, LevelStatistics(expansion), _DrawnPlanner(expansion, goal, batch))

@@ -34,6 +34,8 @@ class Stages:
     """The hops of each level, and of the rest."""
     edge: float
     """About the largest eigenvalue of Q⁻¹ that is not deflated."""
+    next_share: float
+    """About the fraction of the variance that the mode there carries."""
     looser: float
     """The factor on the residuals of a sample's solves."""
     layout: Layout | None

@@ -130,7 +130,7 @@ class SolvesSurvey:
         lacking = self._squares(values[count:]) @ (1 - weights[count:]).clip(0)
         variances = np.sum(abs(found.images) ** 2, axis=1) + hidden + lacking
         variances = np.maximum(variances - found.values**2 / self.hermitian.fields.size, 1e-200)
-        removable = hidden + self._squares(np.array([edge]))[:, 0]
+        removable = hidden + self._squares(edge[None])[:, 0]
         share = min(removable[variances.argmax()] / variances.max(), 1)
         return _Spectrum(length, modes[:length], rest, float(edge), found, variances, share)
 
@@ -169,7 +169,9 @@ class SolvesSurvey:
         longest = _STEPS_PER_MODE * most + _FEWEST_STEPS
         if spectrum.modes.shape[1] == most or spectrum.length >= longest:
             return False
-        noises = expected_noises(goal, spectrum.variances) - FEWEST_NOISES * bool(goal.error)
+        if spectrum.variances.max() <= goal.variance:  # the shortest run will do
+            return False
+        noises = expected_noises(goal, spectrum.variances)
         saved = spectrum.next_share * noises * self._per_noise()
         return saved > self._hops(_STEPS_PER_MODE)
 
@@ -189,11 +191,11 @@ class SolvesSurvey:
         shares, costs, chosen = cheapest(candidates, self._hops(_FEWEST_STEPS), variances, noises)
         error = goal.error or np.sqrt(variances.max() / noises)
         allowed = tolerances(variances, tolerance_for(error, self._problem))
-        looser = min(np.sqrt(np.min(allowed / (2 * sample.solver + 1e-300))), _LOOSEST)
+        looser = min(np.sqrt(np.min(allowed / (sample.solver + 1e-300))), _LOOSEST)
         return Stages(
             np.array([stage.steps for stage in chosen], int),
             np.array([stage.reference for stage in chosen], float),
-            *(sample.values, shares, costs, spectrum.edge, float(looser)),
+            *(sample.values, shares, costs, spectrum.edge, spectrum.next_share, float(looser)),
             *(self.hermitian.inverse.layout, factors),
         )
 

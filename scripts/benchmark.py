@@ -40,7 +40,6 @@ GROWTH = [
     (0.1255, None, None),
     (0.1265, None, None),
     (0.1269, None, 0.004),
-    (0.1272, None, None),
     (0.1265, [16, 16, 16, 32], 0.004),
 ]
 """The κ and the lattice of each case that shows how the work grows, and the error of its

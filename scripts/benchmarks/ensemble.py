@@ -120,9 +120,9 @@ class RealBox:
             f"set-up {multigrid['set_up']:.0f} hops",
         )
         if self._ms1 and not dims:
-            few, more = (self._theirs(kappa, sources)["seconds"] for sources in (1, 3))
+            few, more = (self._theirs(kappa, sources)["seconds"] for sources in (2, 4))
             each = (more - few) / 4
-            yield f"{title}: ms1", f"{each:.2f} s for a solve, set-up {few - 2 * each:.1f} s"
+            yield f"{title}: ms1", f"{each:.2f} s for a solve, set-up {few - 4 * each:.1f} s"
         if errors:
             options: dict = {"inverter": "multigrid", "dims": dims}
             twisted = self._twisted(kappa, 1, error=errors, **options)

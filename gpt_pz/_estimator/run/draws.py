@@ -196,8 +196,10 @@ class _FixedRounds(PoissonRounds):
         requests, noises, hops, variances, risk = outlook
         done = _hops(self._planner, data.groups or requests(0))
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        if fraction >= 1 and len(state.draws) >= 1 + (self._planner.doubtful and risk > _SAFE):
-            return Draw(requests(noises), left, variances)
+        early = self._planner.doubtful and len(state.draws) == 1
+        if fraction >= 1 and state.draws and not (early and risk > _SAFE):
+            # One noise is too few to foresee the error by, and there is then room for the one seen.
+            return Draw(requests(noises), left, None if early else variances)
         share = min(_CAUTION * 2 ** len(state.draws), _LARGEST_FRACTION * _RESERVE)
         means = requests(min(fraction, share / _RESERVE) * noises / _RESERVE)
         # The fewest noises may be more than this round needs, and then carry a larger part.

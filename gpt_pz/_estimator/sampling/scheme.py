@@ -180,7 +180,7 @@ class Planner(ABC):
     """Whether the rounds of a weight have exactly the counts that it gives. There is then no first
     round, and the `proportions` are whole numbers."""
     doubtful = False
-    """Whether the pilot's noise and one more can both miss most of the variance."""
+    """Whether the pilot's forecast of the variance is too low to rest an error on."""
 
     @abstractmethod
     def first_round(self) -> list[Request]:

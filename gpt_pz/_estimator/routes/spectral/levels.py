@@ -24,7 +24,7 @@ nearly degenerate modes. They rarely show so much by chance."""
 _PILOT_NOISES = 12
 """A pilot on X has resolved the low modes, and counts as this many noises in the variance unless
 they are a surprise. With three, low samples had too small errors, and the mean pull was 0.25. A
-pilot on Q⁻¹ is too short for that, and counts as the one noise that it is."""
+pilot on Q⁻¹ is too short for that, and counts as one noise at most."""
 _MODES = 3
 """The variance is taken to come from no more modes than these, for how well a few noises show it.
 With more modes the error is then up to 6% too large, and with one mode 10% too small."""
@@ -73,6 +73,9 @@ class SpectralExpansion(Expansion):
         foreseen = self._pilot.variances
         seen = [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
         total, count = np.sum(seen, axis=0), len(seen)
+        if self._pilot.is_depleted and count:  # one noise may only raise its forecast
+            fresh = total / (count - 1 / _MODES)
+            return self._by_level(outputs, np.maximum(fresh, foreseen * (count == 1)))
         trusted = (total <= _SURPRISE * count * foreseen) & (self._pilot.stages is None)
         weight = np.where(trusted, _PILOT_NOISES, 1)
         return self._by_level(outputs, (weight * foreseen + total) / (weight + count - 1 / _MODES))
@@ -161,6 +164,6 @@ def scheme(
     expansion = SpectralExpansion(problem, pilot)
     if pilot.fixed:
         planner = _FixedPlanner(expansion, goal, batch)
-        planner.doubtful = bool(pilot.stages and pilot.stages.next_share * _MODES > 1)
+        planner.doubtful = pilot.is_depleted
         return Scheme(sampler, _FixedStatistics(expansion), planner)
     return Scheme(sampler, LevelStatistics(expansion), _DrawnPlanner(expansion, goal, batch))

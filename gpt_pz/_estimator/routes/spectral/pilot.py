@@ -34,8 +34,6 @@ class Stages:
     """The hops of each level, and of the rest."""
     edge: float
     """About the largest eigenvalue of Q⁻¹ that is not deflated."""
-    next_share: float
-    """About the fraction of the variance that the mode there carries."""
     looser: float
     """The factor on the residuals of a sample's solves."""
     layout: Layout | None
@@ -62,6 +60,14 @@ class SpectralPilot:
     """Whether the rounds have fixed counts; see `has_fixed_counts`."""
     stages: Stages | None = None
     """The levels, if the sequences are those of Q⁻¹ and not of X."""
+
+    @property
+    def is_depleted(self) -> bool:
+        """Whether its `variances` are likely to be too low.
+
+        A short sequence deflates what its own noise has most of, and leaves what it has little of.
+        """
+        return bool(self.stages and self.count)
 
 
 def has_fixed_counts(goal: Goal, variances: np.ndarray) -> bool:

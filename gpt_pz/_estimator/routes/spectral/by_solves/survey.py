@@ -195,7 +195,7 @@ class SolvesSurvey:
         return Stages(
             np.array([stage.steps for stage in chosen], int),
             np.array([stage.reference for stage in chosen], float),
-            *(sample.values, shares, costs, spectrum.edge, spectrum.next_share, float(looser)),
+            *(sample.values, shares, costs, spectrum.edge, float(looser)),
             *(self.hermitian.inverse.layout, factors),
         )
 

@@ -201,6 +201,7 @@ class _FixedRounds(PoissonRounds):
             # One noise is too few to foresee the error by, and there is then room for the one seen.
             return Draw(requests(noises), left, None if early else variances)
         share = min(_CAUTION * 2 ** len(state.draws), _LARGEST_FRACTION * _RESERVE)
+        share *= 1 if state.draws else self._planner.first_risk
         means = requests(min(fraction, share / _RESERVE) * noises / _RESERVE)
         # The fewest noises may be more than this round needs, and then carry a larger part.
         room = max(self._goal.variance * (1 + risk) - variances.max(), self._goal.variance * risk)

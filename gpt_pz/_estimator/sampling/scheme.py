@@ -179,6 +179,8 @@ class Planner(ABC):
     fixed_counts = False
     """Whether the rounds of a weight have exactly the counts that it gives. There is then no first
     round, and the `proportions` are whole numbers."""
+    first_risk = 1.0
+    """The factor on the usual risk of the first round, if the pilot can miss more than is usual."""
     doubtful = False
     """Whether the pilot's forecast of the variance is too low to rest an error on."""
 

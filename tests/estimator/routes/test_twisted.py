@@ -177,3 +177,14 @@ def test_it_shares_no_noise_with_a_mass_weight_of_the_same_seed():
         [mass] = estimate.weights(M, kappas, [[-1, 1]])
         logs.append([mass.log.real, estimate.twisted_mass_weight(M, 0.01, "rwtm1_eo").log.real])
     assert abs(np.corrcoef(np.transpose(logs))[0, 1]) < 3 / np.sqrt(30)
+
+
+def test_a_hidden_partner_of_a_deflated_mode_does_not_put_the_goal_out_of_reach():
+    """Most pilots on this field deflate only one of two nearly degenerate modes."""
+    for seed in range(4):
+        estimate = pz.pade_z2(error=0.003, seed=seed)
+        weighs(
+            estimate.twisted_mass_weight(Exceptional.operator(0.03), 0.15),
+            exceptional(0.03, 0.15),
+            0.003,
+        )

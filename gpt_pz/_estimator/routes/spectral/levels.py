@@ -25,6 +25,10 @@ _PILOT_NOISES = 12
 """A pilot on X has resolved the low modes, and counts as this many noises in the variance unless
 they are a surprise. With three, low samples had too small errors, and the mean pull was 0.25. A
 pilot on Q⁻¹ is too short for that, and counts as one noise at most."""
+_CHECKING_NOISES, _BLIND = 8, 1 / 50
+"""A sequence of X can hide the partner of a mode that it deflates, and the variance is then up to a
+hundred times the forecast. So the first round has this many noises, and this fraction of the usual
+risk. With two noises, one run in 17 missed its goal on a field that has such a pair."""
 _MODES = 3
 """The variance is taken to come from no more modes than these, for how well a few noises show it.
 With more modes the error is then up to 6% too large, and with one mode 10% too small."""
@@ -133,6 +137,8 @@ class _FixedStatistics(LevelStatistics):
 
 class _FixedPlanner(LevelPlanner):
     fixed_counts = True
+    first_noises = FEWEST_NOISES // 2
+    """The fewest noises of the first round."""
     _expansion: SpectralExpansion
 
     def first_round(self) -> list[Request]:
@@ -151,7 +157,9 @@ class _FixedPlanner(LevelPlanner):
 
         def requests(noises: float) -> list[Request]:
             counts = np.maximum(np.round(noises * shape), 1)
-            counts[0] = max(np.ceil(noises), FEWEST_NOISES // 2)
+            counts[0] = max(
+                np.ceil(noises), FEWEST_NOISES // 2 if data.groups else self.first_noises
+            )
             return self._requests(counts, smallest=1)
 
         return requests
@@ -164,6 +172,8 @@ def scheme(
     expansion = SpectralExpansion(problem, pilot)
     if pilot.fixed:
         planner = _FixedPlanner(expansion, goal, batch)
+        if pilot.count and not pilot.stages:
+            planner.first_noises, planner.first_risk = _CHECKING_NOISES, _BLIND
         planner.doubtful = pilot.is_depleted
         return Scheme(sampler, _FixedStatistics(expansion), planner)
     return Scheme(sampler, LevelStatistics(expansion), _DrawnPlanner(expansion, goal, batch))

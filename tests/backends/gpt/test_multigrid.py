@@ -204,6 +204,7 @@ def test_one_set_up_serves_all_weights_of_a_field_and_is_let_go_for_the_next(g):
     from gpt_pz._estimator.solvers.coarsening import SETUP_HOPS
 
     estimate, w = pz.pade_z2(error=0.05, inverter="multigrid"), operator(0.05)
+    theirs = sum("coarse" in tag for tag in operator_tag.values())  # GPT keeps those of users
     first, second = (estimate.modified().twisted_mass_weight(w, 0.04) for _ in range(2))
     assert first.log == second.log and first.hops - second.hops > SETUP_HOPS / 2
     fresh = mass_weight(pickle.loads(pickle.dumps(estimate)), 0.2, 0.201, w)
@@ -214,7 +215,8 @@ def test_one_set_up_serves_all_weights_of_a_field_and_is_let_go_for_the_next(g):
         mass_weight(estimate, 0.5, 0.501, operator(0.5, cell=links((2, 2, 2, 4), seed)))
         gc.collect()
         held.append(len(g.get_mem_book()))
-    assert held[0] == held[1] and not any("coarse" in tag for tag in operator_tag.values())
+    assert held[0] == held[1]
+    assert sum("coarse" in tag for tag in operator_tag.values()) == theirs
 
 
 RUNS = {

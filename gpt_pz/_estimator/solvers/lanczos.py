@@ -15,7 +15,7 @@ from ..krylov.linear import relative_residual
 from ..krylov.sequence import require_finite
 from .hermitian import Hermitian
 
-LOOSER, _LOOSEST = 6, 1.5e-2
+LOOSER, LOOSEST = 6, 1.5e-2
 """Each solve may leave this many times the relative residual of the one before, since the low modes
 gain at least as much on the rest, until it reaches the second number."""
 
@@ -38,9 +38,12 @@ class InverseLanczos:
         source: Field,
         factor: float = 1.0,
         against: Sequence[Field] = (),
+        loosest: float = LOOSEST,
     ) -> None:
         """`factor` scales the residuals. The orthonormal vectors `against` are kept out of B."""
         self.hermitian, self._factor, self._against = hermitian, factor, list(against)
+        self.loosest = loosest
+        """The largest relative residual of a solve, before the `factor`."""
         fields = hermitian.fields
         source = fields.combination((1, source))
         self._orthogonalise(source, self._against)
@@ -70,7 +73,7 @@ class InverseLanczos:
     def step(self, guess: Field = None) -> None:
         """Solve for the last vector, starting from a `guess` if there is one."""
         fields, size = self.hermitian.fields, len(self.vectors)
-        loosest = _LOOSEST / relative_residual(self.hermitian.even_odd.fields.size)
+        loosest = self.loosest / relative_residual(self.hermitian.even_odd.fields.size)
         factor = min(self._factor, 1) * min(
             max(self._factor, 1) * float(LOOSER) ** min(self.length, 20), loosest
         )

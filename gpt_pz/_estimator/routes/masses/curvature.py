@@ -20,6 +20,9 @@ ORDERS = np.arange(1, 41)
 LOOSEST = 1e-3
 """The series is summed to this error however loose the goal is. With a looser one, the terms that
 are left out make the curvature look large, and runs take up to 17% more hops."""
+THOROUGH = 0.1
+"""One solve of each pilot looks for a mode that crosses zero. With this fraction of the usual
+residual, it hides one with a chance of 1 in 10 000."""
 
 
 class NotNearby(ConvergenceError):
@@ -48,6 +51,23 @@ class Curvature:
 def reach(ratios: Sequence[MassRatio]) -> float:
     """The largest distance of a mass from the middle."""
     return max(abs(ratio.shifts).max() for ratio in ratios)
+
+
+def bounded(
+    ratios: Sequence[MassRatio], once: float, twice: float, error: float
+) -> Curvature | None:
+    """A curvature of 0, if the norms |G η| and |G² η| show that it is within this `error`.
+
+    By the Cauchy-Schwarz inequality, |Tr Gᵏ| is at most the product of the mean |G η| and |Gᵏ⁻¹ η|.
+    """
+    unit, radius = reach(ratios), twice**0.5
+    if unit * radius > LARGEST_RADIUS:
+        return None
+    traces = once * unit**2 * np.append(once, twice / radius * (unit * radius) ** ORDERS[:-2])
+    bounds = abs(np.array([ratio.coefficients(ORDERS[1:], unit) for ratio in ratios])) @ traces
+    if bounds.max() > min(error, LOOSEST):
+        return None
+    return Curvature(0 * bounds[:, None], bounds[:, None], bounds[:, None], 2, once**2, twice)
 
 
 def curvature(

@@ -37,9 +37,16 @@ class MassExpansion(Expansion):
     prior = Prior(least=0.5, samples=PRIOR_NOISES)
     """The forecast is from norms, and the real part has at least half of their variance."""
 
-    def __init__(self, problem: Problem, samples: Sequence[MassSample], tolerance: float) -> None:
+    def __init__(
+        self, problem: Problem, samples: Sequence[MassSample], tolerance: float, is_weight: bool
+    ) -> None:
         """`tolerance` is the solver's error that the samples are likely to be given."""
         self._pilots = [sample.pilot for sample in samples]
+        foreseen = all(pilot.is_solution and not pilot.layout for pilot in self._pilots)
+        foreseen &= not any(sample.curvature_solves(tolerance) for sample in samples)
+        self._first_solves = 1 if is_weight and foreseen else FEWEST // 2
+        """A weight's first round gives only centres and variances. One solve will do for those, if
+        the pilot's sequence has shown the variance of all that the solve adds."""
         self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
             s.pilot.hops
@@ -80,7 +87,7 @@ class MassExpansion(Expansion):
         if goal.noises:
             return first_round.thinning(self, exact, goal.at_most(FIRST_ROUND), FEWEST)
         # Half the usual round will do, since the forecast is good and later rounds can add to it.
-        return first_round.thinning(self, exact, FIRST_ROUND // 2, FEWEST // 2)
+        return first_round.thinning(self, exact, FIRST_ROUND // 2, self._first_solves)
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
         levels = [

@@ -78,7 +78,8 @@ class NearbyMasses(SampledRoute):
         self, samples: Sequence[MassSample], precision: Precision, options: Options
     ) -> Setup:
         problem, fields = self.problem, self.problem.families[0].matrix(precision).fields
-        expansion = MassExpansion(problem, samples, tolerance_for(options.error, problem))
+        tolerance = tolerance_for(options.error, problem)
+        expansion = MassExpansion(problem, samples, tolerance, self.question.exponents is not None)
         scheme = level_scheme(expansion, MassSampler(samples, fields), options.goal, fields)
         modes = sum(sample.pilot.count for sample in samples)
         separated = np.concatenate([sample.separated for sample in samples])

@@ -7,12 +7,14 @@ import numpy as np
 from ...._backends.protocol import Field
 from ...family import Family
 from ...krylov.linear import relative_residual
-from ...krylov.sketch import Sketch, Sketcher
+from ...krylov.sketch import LONGEST, Sketch, Sketcher
 from ...modes.finding import LOW
 from ...noise import Noise
 from ...options import Options
 from ...solvers.inverse import INVERTER_HOPS, Inverse, Users
+from .curvature import THOROUGH, Curvature, bounded
 from .pilot import MassPilot
+from .ratios import ratios_of
 from .schur import Schur
 
 _RESOLVED = 1e-3
@@ -117,6 +119,33 @@ class PilotSequence:
         values, vectors, _, parts = self.sketch.ritz
         lacking = (self.usual_parts(self.sketch) - abs(parts) ** 2) / abs(1 - values) ** 2
         return self.spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
+
+    def _norms(self, sketch: Sketch) -> list[float]:
+        """About |G η| and |G² η|. G is 1 / d on the bulk, and `slope` / (1 - A) on low modes."""
+        values, vectors, _, parts = sketch.ritz
+        lacking, norms = self.usual_parts(sketch) - abs(parts) ** 2, []
+        for power in (1, 2):
+            factors = (1 + (power - 1) * (1 - values)) / (1 - values) ** power
+            low = np.linalg.norm(vectors @ (factors * parts)) ** 2 + lacking @ abs(factors) ** 2
+            bulk = 2 * self.schur.fields.size * self.slope**2 / 4**power
+            norms.append(float(self.slope ** (power - 1) * np.sqrt(bulk + self.spread * low)))
+        return norms
+
+    def bounded_curvature(self, error: float) -> Curvature | None:
+        """The `bounded` curvature, which spares its two solves, if the sequence can vouch for it.
+
+        The sequence is then all that looks for a mode near zero, so it is carried on for that.
+        """
+        ranks, ratios = self.schur.fields.ranks, ratios_of(self._family)
+
+        def by(sketch: Sketch) -> Curvature | None:
+            return ranks.on_root(lambda: bounded(ratios, *self._norms(sketch), error))
+
+        if not (self.converged and by(self.sketch)):
+            return None
+        residual = THOROUGH * _MARGIN * self._residual
+        sketch, converged = self.sketcher.converged(np.ones(1), residual, LONGEST, patient=False)
+        return by(sketch) if converged else None
 
     def pilot(self, inverse: Inverse) -> MassPilot:
         """The pilot from this sequence. If that has not converged, a full solve shows which terms

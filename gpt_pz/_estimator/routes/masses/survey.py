@@ -102,7 +102,10 @@ def _by_own_solves(
         raise NotNearby("a low mode is too close to zero for a series in the masses")
     pilot, schur = _deflated(family, found, slope, options, inverse)
     sample = MassSample(family, options, pilot, schur, inverse)
-    curvature = sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
+    curvature = None
+    if options.error and not found.schur.splitting:
+        curvature = found.bounded_curvature(accuracy.tolerance)
+    curvature = curvature or sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
     sample.pilot = replace(pilot, curvature=curvature)
     return sample
 

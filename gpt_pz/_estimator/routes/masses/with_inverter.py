@@ -11,7 +11,7 @@ from ...options import Options
 from ...sampling.levels.allocation import least_cost
 from ...sampling.scheme import Accuracy
 from ...solvers.inverse import INVERTER_HOPS, ByMultigrid, Inverse
-from .curvature import Curvature, NotNearby, curvature, reach
+from .curvature import THOROUGH, Curvature, NotNearby, curvature, reach
 from .pilot import MassPilot
 from .ratios import ratios_of
 from .sample import MassSample, polynomial_guess
@@ -31,9 +31,6 @@ _REACH = 0.1
 more than one solve for each digit."""
 _WORTH = 8
 """A mode is also taken out if its variance would take this many solves, as finding it does."""
-_THOROUGH = 0.1
-"""The pilot's curvature is all that looks for a mode that crosses zero. With this fraction of the
-usual residual, its first solve hides one with a chance of 1 in 10 000."""
 _QUICK_ORDERS = 4
 """A curvature that takes more solves than this is a reason to look for modes first."""
 
@@ -69,7 +66,7 @@ def _without_low_modes(
         schur, noise = finder.schur, Noise(options.seed, "pilot")
         halves = [noise.draw(fields, [1]) for fields in schur.blocks.fields]
         return curvature(
-            ratios, schur, inverse, halves, accuracy.tolerance, orders=orders, first=_THOROUGH
+            ratios, schur, inverse, halves, accuracy.tolerance, orders=orders, first=THOROUGH
         )
 
     while sum(search.count for search in finder.searches) < most:

@@ -7,6 +7,7 @@ import numpy as np
 from ...._backends.protocol import Precision
 from ...options import Goal
 from ...solvers.coarsening import Layout
+from ...solvers.lanczos import LOOSEST
 
 LARGEST_FIXED_ERROR = 0.05
 """Up to this relative error a weight is the exponential of a mean, over exp(σ²/2). What that leaves
@@ -39,6 +40,8 @@ class Stages:
     layout: Layout | None
     factors: np.ndarray
     """The multigrid's coarse grid and the factors of its `Fit`, if that takes the solves."""
+    loosest: float = LOOSEST
+    """The largest relative residual in a sequence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +79,15 @@ def has_fixed_counts(goal: Goal, variances: np.ndarray) -> bool:
     return bool(min(shortest, goal.error or np.inf) <= LARGEST_FIXED_ERROR)
 
 
-def expected_noises(goal: Goal, variances: np.ndarray) -> float:
-    """About how many noises a run takes, if one sample has these variances.
+def needed_noises(goal: Goal, variances: np.ndarray) -> float:
+    """The noises that meet the goal with a reserve of 30%, if one sample has these variances."""
+    return goal.noises or 1.3 * variances.max() / goal.variance
 
-    The rounds keep a reserve of 30%. With drawn counts, eight more noises only plan.
-    """
-    needed = 1.3 * variances.max() / goal.variance
+
+def expected_noises(goal: Goal, variances: np.ndarray) -> float:
+    """About how many noises a run takes. With drawn counts, eight more noises only plan."""
     drawn = not has_fixed_counts(goal, variances)
-    return goal.noises or max(FEWEST_NOISES, needed) + 8 * drawn
+    return goal.noises or max(FEWEST_NOISES, needed_noises(goal, variances)) + 8 * drawn
 
 
 def tolerances(variances: np.ndarray, tolerance: float) -> np.ndarray:

@@ -40,7 +40,8 @@ class Tally:
 
     def scaled(self, forecast: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """A forecast of each level's variance, scaled to the `squares` of the first levels."""
-        typical = np.median((squares / (self.counts - 1) / forecast)[1 : HIGHEST_TRACE + 4])
+        first = np.flatnonzero(self.counts > 1)[1 : HIGHEST_TRACE + 4]
+        typical = np.median(squares[first] / (self.counts[first] - 1) / forecast[first])
         return forecast * max(typical, self._expansion.prior.least)
 
     def weighted_sums(self, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:

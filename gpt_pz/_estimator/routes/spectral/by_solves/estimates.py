@@ -15,10 +15,9 @@ from ..function import Function
 from .rule import rule
 
 
-def pilot_sequence(hermitian: Hermitian, options: Options, factor: float = 1.0) -> InverseLanczos:
-    """The pilot's sequence, before its first step. Its Gaussian noise has a part in every mode."""
-    source = hermitian.draw(Noise(options.seed, "pilot", "gaussian"), 0)
-    return InverseLanczos(hermitian, source, factor)
+def pilot_source(hermitian: Hermitian, options: Options) -> Field:
+    """The source of the pilot's sequence. Its Gaussian noise has a part in every mode."""
+    return hermitian.draw(Noise(options.seed, "pilot", "gaussian"), 0)
 
 
 def project(hermitian: Hermitian, modes: Sequence[Field], field: Field) -> Field:

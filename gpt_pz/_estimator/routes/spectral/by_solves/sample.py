@@ -14,7 +14,7 @@ from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 from ..pilot import SpectralPilot, tolerances
 from ..sample import SpectralSampler
-from .estimates import by_first_solves, cycled, pilot_sequence, project
+from .estimates import by_first_solves, cycled, pilot_source, project
 from .rule import Rule, converged
 
 _TIGHTER = 0.2 ** np.arange(1, 7)
@@ -82,12 +82,17 @@ class SolvesSampler(SpectralSampler):
             before = excess
         return sequence, found
 
+    def _sequence_of(self, hermitian: Hermitian, source: Field, factor: float) -> InverseLanczos:
+        return InverseLanczos(hermitian, source, factor, loosest=self._stages.loosest)
+
     def _pilot_sequences(self, hermitian: Hermitian) -> Iterator[InverseLanczos]:
-        own, self._sequence = self._sequence, None
-        usable = own and own.hermitian.fields.precision is hermitian.fields.precision
-        yield own if own and usable else pilot_sequence(hermitian, self._options)
+        own, self._sequence, factors = self._sequence, None, [1.0, *_TIGHTER]
+        if own and own.hermitian.fields.precision is hermitian.fields.precision:
+            yield own
+            del factors[0]
         del own
-        yield from (pilot_sequence(hermitian, self._options, factor) for factor in _TIGHTER)
+        for factor in factors:
+            yield self._sequence_of(hermitian, pilot_source(hermitian, self._options), factor)
 
     def _deflation(self, precision: Precision, allowed: np.ndarray) -> _Modes:
         """The pilot's modes in this precision, with their part to the `allowed` errors."""
@@ -116,7 +121,7 @@ class SolvesSampler(SpectralSampler):
     ) -> np.ndarray:
         """A noise's `samples`, from a sequence that is `begun` on it."""
         hermitian, power = modes.hermitian, self._functions[-1].power
-        tighter = (InverseLanczos(hermitian, source, f) for f in self._stages.looser * _TIGHTER)
+        tighter = (self._sequence_of(hermitian, source, f) for f in self._stages.looser * _TIGHTER)
         sequence, found = self._accurate(
             chain([begun], tighter), lambda own: np.array([[own.norm]]), 2 * power, allowed
         )
@@ -137,7 +142,7 @@ class SolvesSampler(SpectralSampler):
         modes, power = self._deflation(accuracy.precision, allowed), self._functions[-1].power
         hermitian = modes.hermitian
         source = project(hermitian, modes.vectors, hermitian.draw(self._noise, indices[0]))
-        sequence = InverseLanczos(hermitian, source, stages.looser)
+        sequence = self._sequence_of(hermitian, source, stages.looser)
         estimates = []
         for steps in stages.steps[: request.depth]:
             if steps:

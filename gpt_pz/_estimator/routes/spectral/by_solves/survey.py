@@ -13,6 +13,7 @@ from ....sampling.bias import tolerance_for
 from ....solvers import inverse as solvers
 from ....solvers.hermitian import Hermitian
 from ....solvers.inverse import INVERTER_HOPS, LONG_SOLVE, Krylov
+from ....solvers.lanczos import LOOSEST, InverseLanczos
 from ..function import Function
 from ..pilot import (
     FEWEST_NOISES,
@@ -20,10 +21,11 @@ from ..pilot import (
     Stages,
     expected_noises,
     has_fixed_counts,
+    needed_noises,
     sensitivities,
     tolerances,
 )
-from .estimates import pilot_sequence
+from .estimates import pilot_source
 from .rule import MOST_STEPS, Rule, at_eigenvalues, rule
 from .stages import Stage, cheapest, multigrid_stages
 
@@ -41,11 +43,18 @@ _STEPS_PER_BEND, _ON_X = 5, 23
 """For a twisted mass μ and a gap σ, a sample takes the first number times μ / σ more solves. On X
 it takes the second number over σ in hops. Both follow from Chebyshev's rate, for four digits."""
 _BY_CYCLES = 170
-"""With the multigrid's levels, each noise that the goal would need without them costs about this
-many hops. That is what the stages come to on 16⁴."""
+"""A run on the multigrid's levels takes about this many hops for each noise that it would need
+without levels, as measured on 16⁴."""
+_DEPLETED = 6
+"""The levels are chosen for this many times the variance that a pilot with modes forecasts. On 16⁴
+the true one is two to eight times that, since a short sequence sees close modes as one."""
 _LOOSEST = 4
 """A sample's residuals are at most this many times the pilot's, so that they still show a mode that
 the pilot has missed."""
+_PER_SQUARE, _TIGHTEST = 8, 2e-3
+"""Relative residuals r bound the relative error of the modes' part by the first number times r², as
+on 16⁴. A pilot that misses its tolerance by that is made twice. Its residuals are not lowered below
+the second number, which the first two solves keep to in any case."""
 _TOP = 64.0
 """The largest eigenvalue of X is about this, since the diagonal of D is about 4."""
 
@@ -75,7 +84,10 @@ class SolvesSurvey:
         """`family` is that of `hermitian`, which is given the multigrid if that pays."""
         self._problem, self._family, self._options = problem, family, options
         self._functions = functions = cast(Sequence[Function], problem.determinants)
-        self.hermitian, self.sequence = hermitian, pilot_sequence(hermitian, options)
+        self.hermitian, self.sequence = (
+            hermitian,
+            InverseLanczos(hermitian, pilot_source(hermitian, options)),
+        )
         self._power, self._solve_hops = functions[-1].power, float(INVERTER_HOPS)
         far = np.array([_TOP * 1e8])
         self._leading = np.array([f.h(far)[0] * far[0] ** self._power for f in functions])
@@ -103,6 +115,14 @@ class SolvesSurvey:
         self.sequence.step(guess)
         if type(hermitian.inverse) is Krylov:
             self._solve_hops = self._family.hops - before
+
+    def _limit_residuals(self) -> None:
+        """Keep the later solves as accurate as the goal needs, by the size that two show."""
+        sequence = self.sequence
+        sequence.step()
+        size = rule(self._functions, sequence, np.array([[sequence.norm]]), 0.0).values.max()
+        relative = tolerance_for(self._options.error, self._problem) / (size + 1e-300)
+        sequence.loosest = float(np.clip(np.sqrt(relative / _PER_SQUARE), _TIGHTEST, LOOSEST))
 
     def _weights(self) -> np.ndarray:
         return abs(self.sequence.norm * self.sequence.ritz(self.sequence.length).vectors[0]) ** 2
@@ -169,16 +189,14 @@ class SolvesSurvey:
         longest = _STEPS_PER_MODE * most + _FEWEST_STEPS
         if spectrum.modes.shape[1] == most or spectrum.length >= longest:
             return False
-        if spectrum.variances.max() <= goal.variance:  # the shortest run will do
-            return False
-        noises = expected_noises(goal, spectrum.variances)
-        saved = spectrum.next_share * noises * self._per_noise()
-        return saved > self._hops(_STEPS_PER_MODE)
+        noises = needed_noises(goal, spectrum.variances)
+        return spectrum.next_share * noises * self._per_noise() > self._hops(_STEPS_PER_MODE)
 
     def _stages(self, spectrum: _Spectrum) -> Stages:
         """The stages that take the fewest hops to the goal, which may be none."""
         sequence, goal, variances = self.sequence, self._options.goal, spectrum.variances
-        sample, noises = spectrum.sample, expected_noises(goal, variances)
+        sample = spectrum.sample
+        noises = expected_noises(goal, variances * (_DEPLETED if spectrum.modes.size else 1))
         rest, power = spectrum.rest, self._power
         leading = np.linalg.norm(np.linalg.matrix_power(sequence.matrix, power) @ rest) ** 2
         # The first solves miss how h bends away from its leading power.
@@ -196,13 +214,14 @@ class SolvesSurvey:
             np.array([stage.steps for stage in chosen], int),
             np.array([stage.reference for stage in chosen], float),
             *(sample.values, shares, costs, spectrum.edge, float(looser)),
-            *(self.hermitian.inverse.layout, factors),
+            *(self.hermitian.inverse.layout, factors, sequence.loosest),
         )
 
     def pilot(self) -> SpectralPilot | None:
         """The pilot, or None where the sequences of X are the better way."""
         sequence, price = self.sequence, solvers.multigrid_price(self._family, self._options)
         self._first_step(price)
+        self._limit_residuals()
         spectrum = self._spectrum(_FEWEST_STEPS)
         if self._is_too_bent(spectrum):
             return None

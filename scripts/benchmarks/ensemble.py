@@ -15,8 +15,11 @@ STEP, MASS_ERROR = 5e-5, 0.05
 """The mass weight raises κ by the first number, and has this relative error."""
 SOURCES = (24, 4)
 """The numbers of sources of `ms1` whose errors are our goals. The first is its usual number."""
-GAIN = 3
-"""With the multigrid, the goal is this many times below the error of the usual sources."""
+GAINS, MOST_SOLVES = (1.6, 4.0), 48
+"""With the multigrid, the goals are these many times below the error of the usual sources. The
+second is tried if the first takes under two thirds of the solves that those sources take."""
+_TIMED_SOLVES = 3
+"""The baseline's solve is timed beside each of our runs, as the median of so many."""
 Rows = Iterator[tuple[str, str]]
 
 
@@ -30,6 +33,12 @@ def _spent(runs: Sequence[dict]) -> str:
         + ", ".join(f"{run['log_weight']:.7g} ± {run['error']:.2g}" for run in runs)
         + f"; {runs[0]['route']}"
     )
+
+
+def _race(theirs: Sequence[float], runs: Sequence[dict]) -> str:
+    """The median ratio of a baseline's seconds to those of each run, and the baseline's median."""
+    ratio = median(seconds / run["seconds"] for seconds, run in zip(theirs, runs, strict=True))
+    return f"{ratio:.2f}; {median(theirs):.3g} s"
 
 
 class RealBox:
@@ -55,9 +64,9 @@ class RealBox:
 
     def twisted(self, kappa: float) -> Rows:
         """The twisted-mass weight to the errors that `ms1` has from each number of `SOURCES`."""
-        theirs = {sources: self._theirs(kappa, sources) for sources in SOURCES if self._ms1}
-        if theirs:
-            sigma, log = (theirs[SOURCES[0]][key] for key in ("sigma", "log_weight"))
+        usual = self._theirs(kappa, SOURCES[0]) if self._ms1 else None
+        if usual:
+            sigma, log = usual["sigma"], usual["log_weight"]
         else:  # Gaussian noise without deflation has the variance of its sources
             plain = self._twisted(
                 kappa, 0, noises=10, noise="gaussian", max_modes=0, inverter="krylov"
@@ -65,33 +74,39 @@ class RealBox:
             sigma, log = plain["error"] * 10**0.5, plain["log_weight"]
         yield f"rwtm2_eo, κ = {kappa}: one Gaussian source", f"σ = {sigma:.2g}; log {log:.5f}"
         for sources in SOURCES:
-            runs = [self._twisted(kappa, s, error=sigma / sources**0.5) for s in self._seeds]
-            race = ""
-            if theirs:
-                seconds = theirs[sources]["seconds"]
-                ratio = seconds / median(run["seconds"] for run in runs)
-                race = f"ms1's time / ours {ratio:.2f}; {seconds:.3g} s against "
+            runs, theirs = [], []
+            for seed in self._seeds:
+                if usual:  # a short run is timed beside each of ours, since the machine varies
+                    own = usual if sources == SOURCES[0] else self._theirs(kappa, sources)
+                    theirs.append(own["seconds"])
+                runs.append(self._twisted(kappa, seed, error=sigma / sources**0.5))
+            race = f"ms1's time / ours {_race(theirs, runs)} against " if usual else ""
             yield f"The same to the error of {sources} sources", race + _spent(runs)
-        usual = sigma / SOURCES[0] ** 0.5
-        runs = [
-            self._twisted(kappa, s, error=usual / GAIN, inverter="multigrid") for s in self._seeds
-        ]
-        gain = usual / median(run["error"] for run in runs)
-        yield (
-            f"With the multigrid: that of {SOURCES[0]} sources / ours",
-            f"{gain:.2f}; {_spent(runs)}",
-        )
+        error = sigma / SOURCES[0] ** 0.5
+        for gain in GAINS:
+            options = {"error": error / gain, "inverter": "multigrid"}
+            runs = [self._twisted(kappa, seed, **options) for seed in self._seeds]
+            yield (
+                f"With the multigrid: that of {SOURCES[0]} sources / ours",
+                f"{error / median(run['error'] for run in runs):.2f}; {_spent(runs)}",
+            )
+            if median(run["solves"] for run in runs) > MOST_SOLVES * 2 / 3:
+                break
 
     def mass(self, kappa: float) -> Rows:
         """The mass weight beside the standard estimator, and one solve beside that estimator's."""
         flags = "--kappa", kappa, "--to", kappa + STEP, "--csw", CSW
         stock = execute("stock_reweight", self._file, *flags)
-        solves, each = (stock["sigma"] / MASS_ERROR) ** 2, stock["seconds_per_noise"]
-        runs = [self._mass(kappa, seed) for seed in self._seeds]
+        solves, runs, each = (stock["sigma"] / MASS_ERROR) ** 2, [], []
+        for seed in self._seeds:
+            timed = execute("stock_reweight", self._file, *flags, "--noises", _TIMED_SOLVES)
+            each.append(timed["seconds_per_noise"])
+            runs.append(self._mass(kappa, seed))
+        ours = self._solves(kappa, "multigrid")
         yield (
             f"One flavour from κ = {kappa}, error {MASS_ERROR}: the baseline's time / ours",
-            f"{solves * each / median(run['seconds'] for run in runs):.1f}; {solves * each:.0f} s "
-            f"and log {stock['log_weight']:.2f} against {_spent(runs)}",
+            f"{_race([solves * own for own in each], runs)} and log {stock['log_weight']:.2f} "
+            f"against {_spent(runs)}",
         )
         runs = [self._mass(kappa, seed, inverter="multigrid") for seed in self._seeds]
         yield (
@@ -99,10 +114,9 @@ class RealBox:
             f"{solves / median(run['solves'] for run in runs):.1f}; {solves:.0f} solves against "
             + _spent(runs),
         )
-        ours = self._solves(kappa, "multigrid")
         yield (
             "One solve: GPT's BiCGStab / the multigrid",
-            f"{each / ours['seconds']:.2f}; {each:.2f} s against {ours['seconds']:.2f} s, "
+            f"{each[-1] / ours['seconds']:.2f}; {each[-1]:.2f} s against {ours['seconds']:.2f} s, "
             f"after a set-up of {ours['set_up_seconds']:.1f} s",
         )
 

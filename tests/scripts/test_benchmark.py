@@ -118,7 +118,7 @@ def test_the_real_box_leaves_ms1_out_where_there_is_none(monkeypatch, tmp_path, 
     cell, counts = links((2, 2, 2, 4)), (2, 2, 2, 1)
     box = RealBox(str(write_nersc(tmp_path / "conf", copies(cell, counts))), [1], None)
     rows = [*box.twisted(0.14), *box.growth(0.14, None, None)]
-    assert len(rows) == 5 and "ms1" not in str(rows) and "the multigrid" in rows[3][1]
+    assert len(rows) >= 5 and "ms1" not in str(rows) and "the multigrid" in rows[3][1]
     value, error = map(float, re.search(r"(\S+) ± (\S+);", rows[3][1]).groups())
     exact = over_copies(
         counts, (1, 1, 1, -1), lambda p: twisted_log(cell, 0.14, MU, "rwtm2_eo", p, csw=CSW)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import eigvals
 
 from ..._backends.protocol import Field, Matrix
-from .sequence import require_finite
+from .sequence import project
 
 _ROUNDING = 1e-5
 """A root is taken to leave this fraction of its own mode. That is well above the rounding of single
@@ -18,9 +18,7 @@ def _hessenberg(matrix: Matrix, source: Field, degree: int, residual: float) -> 
     basis, null = [fields.combination((fields.squares(source) ** -0.5, source))], [1.0 + 0j]
     for n in range(degree):
         image, column = matrix.image(basis[-1]), hessenberg[: n + 2, n]
-        for _ in range(2):
-            fields.add_span(image, basis, -(parts := require_finite(fields.overlaps(basis, image))))
-            column[:-1] += parts[:, 0]
+        column[:-1] = project(fields, basis, image, 2)[:, 0]
         column[-1] = max(np.sqrt(fields.squares(image)[0]), 1e-30)
         basis.append(fields.combination((1 / column[-1], image)))
         # The norm of the left null vector is one over the residual.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.protocol import Field, Matrix
+from ..._backends.protocol import Field, Fields, Matrix
 from ..._errors import ConvergenceError
 
 WINDOW = 4
@@ -33,6 +33,19 @@ def require_finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ConvergenceError("a solve broke down: the operator gave values that are not finite")
     return values
+
+
+def project(fields: Fields, basis: Sequence[Field], field: Field, passes: int = 1) -> np.ndarray:
+    """Take the parts along an orthonormal basis out of a field, and give them as [b, vector].
+
+    A field that lies nearly within the basis needs two passes, since rounding leaves a rest.
+    """
+    parts = np.zeros((len(basis), fields.width(field)), complex)
+    for _ in range(passes if basis else 0):
+        found = require_finite(fields.overlaps(basis, field))
+        fields.add_span(field, basis, -found)
+        parts += found
+    return parts
 
 
 def divide(numerator: np.ndarray | float, denominator: np.ndarray, otherwise: float) -> np.ndarray:

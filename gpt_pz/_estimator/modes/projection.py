@@ -20,6 +20,7 @@ from ..._errors import SpectrumError
 from ..family import Family
 from ..krylov import linear
 from ..krylov.powers import images
+from ..krylov.sequence import project
 
 _GAIN = 100
 """The inverse of 1 - x Ã lengthens a residual by about this much at most, since the modes that are
@@ -38,16 +39,13 @@ class _Projected(Matrix):
         self.fields, self.rounding, self.drift = matrix.fields, matrix.rounding, matrix.drift
         self._matrix, self._basis = matrix, basis
 
-    def _project(self, field: Field) -> None:
-        self.fields.add_span(field, self._basis, -self.fields.overlaps(self._basis, field))
-
     def apply(self, out: Field, field: Field) -> None:
         self._matrix.apply(out, field)
-        self._project(out)
+        project(self.fields, self._basis, out)
 
     def apply_adjoint(self, out: Field, field: Field) -> None:
         projected = self.fields.combination((1, field))
-        self._project(projected)
+        project(self.fields, self._basis, projected)
         self._matrix.apply_adjoint(out, projected)
 
 

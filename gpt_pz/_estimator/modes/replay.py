@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._backends.protocol import Field, Fields, Matrix, Precision
 from ..krylov.polynomials import Polynomials
+from ..krylov.sequence import project
 from ..krylov.sketch import Sketch
 
 
@@ -57,8 +58,7 @@ def orthonormal(
     for mode in modes:
         vector = fields.converted(mode)
         before = fields.squares(vector)[0]
-        for _ in range(2 * bool(basis)):
-            fields.add_span(vector, basis, -fields.overlaps(basis, vector))
+        project(fields, basis, vector, 2)
         if (left := fields.squares(vector)[0]) > least**2 * before:
             basis.append(fields.combination((left**-0.5, vector)))
     return basis

@@ -39,7 +39,7 @@ _CAUTION = 0.06
 later one twice that of the one before. The pilot can underrate the variance tenfold, if its noise
 has little of one mode, and each round adds a noise that shows it."""
 _SAFE = 0.5
-"""Where the planner is `doubtful`, a weight ends in its second round only if that adds no more than
+"""Where the pilot is `doubtful`, a weight ends in its second round only if that adds no more than
 this fraction of the goal's variance. A third round takes one more whole sample."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported. With
@@ -196,12 +196,14 @@ class _FixedRounds(PoissonRounds):
         requests, noises, hops, variances, risk = outlook
         done = _hops(self._planner, data.groups or requests(0))
         fraction = min(_GROWTH * done / hops, MOST_NOISES_AT_ONCE / noises)
-        early = self._planner.doubtful and len(state.draws) == 1
+        caution = self._planner.fixed_counts
+        assert caution
+        early = caution.doubtful and len(state.draws) == 1
         if fraction >= 1 and state.draws and not (early and risk > _SAFE):
             # One noise is too few to foresee the error by, and there is then room for the one seen.
             return Draw(requests(noises), left, None if early else variances)
         share = min(_CAUTION * 2 ** len(state.draws), _LARGEST_FRACTION * _RESERVE)
-        share *= 1 if state.draws else self._planner.first_risk
+        share *= 1 if state.draws else caution.first_risk
         means = requests(min(fraction, share / _RESERVE) * noises / _RESERVE)
         # The fewest noises may be more than this round needs, and then carry a larger part.
         room = max(self._goal.variance * (1 + risk) - variances.max(), self._goal.variance * risk)

@@ -172,17 +172,24 @@ class Plan(NamedTuple):
     """The largest error that is expected once they are measured."""
 
 
+class Caution(NamedTuple):
+    """How far rounds with fixed counts may trust the pilot's forecast of the variance."""
+
+    first_noises: int
+    """The fewest noises of the first round."""
+    first_risk: float = 1.0
+    """The factor on the usual risk of the first round."""
+    doubtful: bool = False
+    """Whether the forecast is too low to rest an error on."""
+
+
 class Planner(ABC):
     """The part of a scheme that decides what to measure next, to reach the goal in the least
     time."""
 
-    fixed_counts = False
-    """Whether the rounds of a weight have exactly the counts that it gives. There is then no first
-    round, and the `proportions` are whole numbers."""
-    first_risk = 1.0
-    """The factor on the usual risk of the first round, if the pilot can miss more than is usual."""
-    doubtful = False
-    """Whether the pilot's forecast of the variance is too low to rest an error on."""
+    fixed_counts: Caution | None = None
+    """If it is given, the rounds of a weight have exactly the counts that the planner gives. There
+    is then no first round, and the `proportions` are whole numbers."""
 
     @abstractmethod
     def first_round(self) -> list[Request]:

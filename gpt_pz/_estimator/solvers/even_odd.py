@@ -46,6 +46,10 @@ class EvenOdd:
         self.blocks.multiply(out, field)
         return out
 
+    def mirrored(self, mode: Field) -> Field:
+        """d γ5 times a right mode of S. Without a twisted mass, that is a left one."""
+        return self.multiplied(self.blocks.gamma5(mode))
+
     def reduced(self, even: Field, odd: Field) -> Field:
         """The source for S that a source for D on the whole lattice comes to."""
         hopped = self._hop(self.divided(odd, ODD), EVEN)

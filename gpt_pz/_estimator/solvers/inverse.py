@@ -59,19 +59,24 @@ class Inverse(ABC):
         return self._family.hops
 
 
+def _own_attempts(even_odd: EvenOdd, options: Options) -> linear.Attempts:
+    """BiCGStab and its fallback, with any modes of the operator deflated."""
+    own = linear.own_attempts(even_odd.shifted, options.maxiter or DEFAULT_MAXITER)
+    if even_odd.splitting:
+        return own._replace(solvers=list(map(even_odd.splitting.around, own.solvers)))
+    return own
+
+
 class Krylov(Inverse):
-    """The solves by BiCGStab, with any modes of the operator deflated."""
+    """The solves by BiCGStab."""
 
     name = "BiCGStab"
 
     def _attempts(self, even_odd: EvenOdd) -> linear.Attempts:
-        own = linear.own_attempts(even_odd.shifted, self._options.maxiter or DEFAULT_MAXITER)
-        if even_odd.splitting:
-            return own._replace(solvers=list(map(even_odd.splitting.around, own.solvers)))
-        return own
+        return _own_attempts(even_odd, self._options)
 
 
-class ByMultigrid(Krylov):
+class ByMultigrid(Inverse):
     """The solves by our multigrid. Should that stall, BiCGStab finishes them."""
 
     name = "the multigrid"
@@ -87,7 +92,7 @@ class ByMultigrid(Krylov):
             residual = goals[0] / np.sqrt(even_odd.fields.squares(source)[0])
             return even_odd.fields.converted(self.multigrid.solve(source, residual))
 
-        own = super()._attempts(even_odd)
+        own = _own_attempts(even_odd, self._options)
         return own._replace(solvers=[*linear.users_attempts(attempt).solvers, *own.solvers])
 
 
@@ -118,7 +123,7 @@ def asked_for(family: Family, options: Options) -> Inverse:
         return Users(family, options)
     if options.inverter == MULTIGRID:
         try:
-            return ByMultigrid(family, options, layout_for(family, options))
+            return new_multigrid(family, options)
         except NoCoarseGrid as reason:
             warn(f"there is no multigrid, since {reason}. BiCGStab is used", RuntimeWarning)
     return Krylov(family, options)
@@ -134,7 +139,8 @@ def multigrid_price(family: Family, options: Options) -> float:
 
 
 def new_multigrid(family: Family, options: Options) -> ByMultigrid:
-    """The multigrid, for a run in which its `multigrid_price` is finite."""
+    """The multigrid on the estimator's set-up, or else on a new one. It may raise
+    `NoCoarseGrid`."""
     return ByMultigrid(family, options, layout_for(family, options))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._backends.protocol import Field
 from ..krylov.linear import relative_residual
-from ..krylov.sequence import require_finite
+from ..krylov.sequence import project, require_finite
 from .hermitian import Hermitian
 
 LOOSER, LOOSEST = 6, 1.5e-2
@@ -46,7 +46,7 @@ class InverseLanczos:
         """The largest relative residual of a solve, before the `factor`."""
         fields = hermitian.fields
         source = fields.combination((1, source))
-        self._orthogonalise(source, self._against)
+        project(fields, self._against, source, 2)
         self.norm = float(np.sqrt(require_finite(fields.squares(source))[0]))
         self.vectors = [fields.combination((1 / self.norm, source))]
         """The v_j, of which the last has not been solved for."""
@@ -61,15 +61,6 @@ class InverseLanczos:
     def length(self) -> int:
         return len(self.residuals)
 
-    def _orthogonalise(self, field: Field, basis: Sequence[Field]) -> np.ndarray:
-        """Take the parts along an orthonormal basis out of a field, and give them."""
-        fields, parts = self.hermitian.fields, np.zeros(len(basis), complex)
-        for _ in range(2 * bool(basis)):
-            found = require_finite(fields.overlaps(basis, field))
-            fields.add_span(field, basis, -found)
-            parts += found[:, 0]
-        return parts
-
     def step(self, guess: Field = None) -> None:
         """Solve for the last vector, starting from a `guess` if there is one."""
         fields, size = self.hermitian.fields, len(self.vectors)
@@ -78,7 +69,7 @@ class InverseLanczos:
             max(self._factor, 1) * float(LOOSER) ** min(self.length, 20), loosest
         )
         image, residual = self.hermitian.solve(self.vectors[-1], factor, guess)
-        parts = self._orthogonalise(image, self._against + self.vectors)[len(self._against) :]
+        parts = project(fields, self._against + self.vectors, image, 2)[len(self._against) :, 0]
         coupling = np.sqrt(fields.squares(image)[0])
         self.vectors.append(fields.combination((1 / (coupling or 1), image)))
         self._images = np.pad(self._images, (0, 1))

@@ -52,8 +52,7 @@ def with_modes(
     if left:
         return Schur(family, fields.precision, modes, left.vectors(_Adjoint(schur.matrix), source))
     modes = orthonormal(fields, schur.splitting.right if schur.splitting else [], modes, _NEW)
-    lefts = [schur.multiplied(schur.blocks.gamma5(mode)) for mode in modes]
-    return Schur(family, fields.precision, modes, lefts)
+    return Schur(family, fields.precision, modes, list(map(schur.mirrored, modes)))
 
 
 def _cost(found: PilotSequence, slope: float) -> float:

@@ -88,7 +88,7 @@ class NearbyMasses(SampledRoute):
         algorithm = ", by ".join(
             [
                 "a series in the mass",
-                *{s.inverse.name: 0 for s in samples if type(s.inverse) is not Krylov},
+                *{s.inverse.name: 0 for s in samples if not isinstance(s.inverse, Krylov)},
             ]
         )
         return Setup(

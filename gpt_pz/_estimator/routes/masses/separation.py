@@ -53,7 +53,7 @@ class Finder:
         plain, columns = self._hermitian.even_odd, sequence.ritz(sequence.length).vectors.T[:count]
         self.searches.append(Search(sequence.length, count))
         self._modes = orthonormal(plain.fields, self._modes, list(map(sequence.image, columns)))
-        left = [plain.multiplied(plain.blocks.gamma5(mode)) for mode in self._modes]
+        left = list(map(plain.mirrored, self._modes))
         self.schur = Schur(self._family, plain.fields.precision, self._modes, left, separate=True)
 
     def search(self, least: float, most: int) -> bool:

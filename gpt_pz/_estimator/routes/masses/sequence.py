@@ -120,7 +120,7 @@ class PilotSequence:
         lacking = (self.usual_parts(self.sketch) - abs(parts) ** 2) / abs(1 - values) ** 2
         return self.spread * (abs(self._series) ** 2 + abs(vectors) ** 2 @ lacking)
 
-    def _norms(self, sketch: Sketch) -> list[float]:
+    def _norms(self, sketch: Sketch) -> tuple[float, float]:
         """About |G η| and |G² η|. G is 1 / d on the bulk, and `slope` / (1 - A) on low modes."""
         values, vectors, _, parts = sketch.ritz
         lacking, norms = self.usual_parts(sketch) - abs(parts) ** 2, []
@@ -129,7 +129,7 @@ class PilotSequence:
             low = np.linalg.norm(vectors @ (factors * parts)) ** 2 + lacking @ abs(factors) ** 2
             bulk = 2 * self.schur.fields.size * self.slope**2 / 4**power
             norms.append(float(self.slope ** (power - 1) * np.sqrt(bulk + self.spread * low)))
-        return norms
+        return norms[0], norms[1]
 
     def bounded_curvature(self, error: float) -> Curvature | None:
         """The `bounded` curvature, which spares its two solves, if the sequence can vouch for it.

@@ -118,7 +118,7 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
     slope = abs(outputs @ [ratio.slope for ratio in ratios_of(family)]).max()
     inverse = solvers.asked_for(family, options)
     try:
-        if type(inverse) is Krylov:
+        if isinstance(inverse, Krylov):
             if sample := _by_own_solves(family, slope, options, accuracy):
                 return sample
             inverse = solvers.new_multigrid(family, options)

@@ -15,7 +15,7 @@ from ...sampling.levels import allocation, first_round
 from ...sampling.levels.expansion import Expansion, Prior
 from ...sampling.levels.planner import LevelPlanner
 from ...sampling.levels.statistics import LevelStatistics, Tally
-from ...sampling.scheme import FIRST_ROUND, Data, Group, Request, Sampler, Scheme, Spread
+from ...sampling.scheme import FIRST_ROUND, Caution, Data, Group, Request, Sampler, Scheme, Spread
 from .pilot import FEWEST_NOISES, SpectralPilot
 
 _SURPRISE = 3
@@ -25,10 +25,10 @@ _PILOT_NOISES = 12
 """A pilot on X has resolved the low modes, and counts as this many noises in the variance unless
 they are a surprise. With three, low samples had too small errors, and the mean pull was 0.25. A
 pilot on Q⁻¹ is too short for that, and counts as one noise at most."""
-_CHECKING_NOISES, _BLIND = 8, 1 / 50
+_AFTER_MODES_OF_X = Caution(first_noises=8, first_risk=1 / 50)
 """A sequence of X can hide the partner of a mode that it deflates, and the variance is then up to a
-hundred times the forecast. So the first round has this many noises, and this fraction of the usual
-risk. With two noises, one run in 17 missed its goal on a field that has such a pair."""
+hundred times the forecast. So the first round is larger and risks less. With two noises, one run in
+17 missed its goal on a field that has such a pair."""
 _MODES = 3
 """The variance is taken to come from no more modes than these, for how well a few noises show it.
 With more modes the error is then up to 6% too large, and with one mode 10% too small."""
@@ -136,10 +136,16 @@ class _FixedStatistics(LevelStatistics):
 
 
 class _FixedPlanner(LevelPlanner):
-    fixed_counts = True
-    first_noises = FEWEST_NOISES // 2
-    """The fewest noises of the first round."""
     _expansion: SpectralExpansion
+    fixed_counts: Caution
+
+    def __init__(
+        self, expansion: SpectralExpansion, goal: Goal, batch: int, pilot: SpectralPilot
+    ) -> None:
+        super().__init__(expansion, goal, batch)
+        self.fixed_counts = Caution(FEWEST_NOISES // 2, doubtful=pilot.is_depleted)
+        if pilot.count and not pilot.stages:
+            self.fixed_counts = _AFTER_MODES_OF_X
 
     def first_round(self) -> list[Request]:
         return []
@@ -157,9 +163,8 @@ class _FixedPlanner(LevelPlanner):
 
         def requests(noises: float) -> list[Request]:
             counts = np.maximum(np.round(noises * shape), 1)
-            counts[0] = max(
-                np.ceil(noises), FEWEST_NOISES // 2 if data.groups else self.first_noises
-            )
+            least = FEWEST_NOISES // 2 if data.groups else self.fixed_counts.first_noises
+            counts[0] = max(np.ceil(noises), least)
             return self._requests(counts, smallest=1)
 
         return requests
@@ -171,9 +176,6 @@ def scheme(
     """The scheme for a pilot's samples, of which one field holds `batch`."""
     expansion = SpectralExpansion(problem, pilot)
     if pilot.fixed:
-        planner = _FixedPlanner(expansion, goal, batch)
-        if pilot.count and not pilot.stages:
-            planner.first_noises, planner.first_risk = _CHECKING_NOISES, _BLIND
-        planner.doubtful = pilot.is_depleted
+        planner = _FixedPlanner(expansion, goal, batch, pilot)
         return Scheme(sampler, _FixedStatistics(expansion), planner)
     return Scheme(sampler, LevelStatistics(expansion), _DrawnPlanner(expansion, goal, batch))

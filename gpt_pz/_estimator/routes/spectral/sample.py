@@ -12,6 +12,7 @@ from ...family import Family
 from ...krylov.fractions import Fractions
 from ...krylov.lanczos import Bidiagonal
 from ...krylov.quadrature import between_bounds, squares_of
+from ...krylov.sequence import project
 from ...modes.replay import orthonormal
 from ...options import Options
 from ...sampling.bias import Samples
@@ -87,8 +88,7 @@ class QuadratureSampler(SpectralSampler):
         )
         fields = self._family.matrix(precision).fields
         source = self._noise.draw(fields, indices)
-        if basis := self._basis(precision):
-            fields.add_span(source, basis, -fields.overlaps(basis, source))
+        project(fields, basis := self._basis(precision), source)
         if (key := (precision, *allowed)) not in self._of_modes:
             each = (self._quadrature(mode, precision, allowed / len(basis)) for mode in basis)
             self._of_modes[key] = sum(each, np.zeros((3, len(allowed), 1)))

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from ....._backends.protocol import Field
+from ....krylov.sequence import project
 from ....noise import Noise
 from ....options import Options
 from ....solvers.hermitian import Hermitian
@@ -20,13 +21,6 @@ def pilot_source(hermitian: Hermitian, options: Options) -> Field:
     return hermitian.draw(Noise(options.seed, "pilot", "gaussian"), 0)
 
 
-def project(hermitian: Hermitian, modes: Sequence[Field], field: Field) -> Field:
-    """The field itself, once its parts along orthonormal modes have been taken out of it."""
-    if modes:
-        hermitian.fields.add_span(field, modes, -hermitian.fields.overlaps(modes, field))
-    return field
-
-
 def cycled(
     hermitian: Hermitian,
     modes: Sequence[Field],
@@ -39,7 +33,7 @@ def cycled(
     multigrid = cast(ByMultigrid, hermitian.inverse).multigrid
     for _ in range(power):
         even = multigrid.summed(hermitian.source(source), factors, adjoint)
-        source = project(hermitian, modes, hermitian.completed(even, source))
+        project(hermitian.fields, modes, source := hermitian.completed(even, source))
     return source
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....._backends.protocol import Field, Precision
+from ....krylov.sequence import project
 from ....options import Options
 from ....sampling.scheme import Accuracy, Measurements, Request
 from ....solvers.hermitian import Hermitian
@@ -14,7 +15,7 @@ from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 from ..pilot import SpectralPilot, tolerances
 from ..sample import SpectralSampler
-from .estimates import by_first_solves, cycled, pilot_source, project
+from .estimates import by_first_solves, cycled, pilot_source
 from .rule import Rule, converged
 
 _TIGHTER = 0.2 ** np.arange(1, 7)
@@ -141,7 +142,7 @@ class SolvesSampler(SpectralSampler):
         allowed, stages = tolerances(self.pilot.variances, accuracy.tolerance), self._stages
         modes, power = self._deflation(accuracy.precision, allowed), self._functions[-1].power
         hermitian = modes.hermitian
-        source = project(hermitian, modes.vectors, hermitian.draw(self._noise, indices[0]))
+        project(hermitian.fields, modes.vectors, source := hermitian.draw(self._noise, indices[0]))
         sequence = self._sequence_of(hermitian, source, stages.looser)
         estimates = []
         for steps in stages.steps[: request.depth]:

@@ -113,7 +113,7 @@ class SolvesSurvey:
             if self._family.hops - before >= LONG_SOLVE:
                 self._take_multigrid()
         self.sequence.step(guess)
-        if type(hermitian.inverse) is Krylov:
+        if isinstance(hermitian.inverse, Krylov):
             self._solve_hops = self._family.hops - before
 
     def _limit_residuals(self) -> None:
@@ -225,7 +225,7 @@ class SolvesSurvey:
         spectrum = self._spectrum(_FEWEST_STEPS)
         if self._is_too_bent(spectrum):
             return None
-        if type(self.hermitian.inverse) is Krylov and self._multigrid_pays(spectrum, price):
+        if isinstance(self.hermitian.inverse, Krylov) and self._multigrid_pays(spectrum, price):
             self._take_multigrid()
         while self._more_modes_pay(spectrum):
             spectrum = self._spectrum(spectrum.length + 1)

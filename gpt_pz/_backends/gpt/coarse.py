@@ -59,7 +59,7 @@ class _LatticeCoarseGrid(CoarseGrid):
         self, operator: Any, block: Sequence[int], vectors: Sequence[Halves], dagger: bool
     ) -> None:
         """`operator` is GPT's undaggered one. With `dagger`, the grid is for γ5 D γ5 instead."""
-        self._fine, self._even, self._dagger = operator.F_grid, operator.F_grid_eo, dagger
+        self._fine, self._even, self._sign = operator.F_grid, operator.F_grid_eo, 1 - 2 * dagger
         self._grid, self._halves = (
             coarse_grid(self._fine, block, cb) for cb in (g.full, g.redblack)
         )
@@ -70,8 +70,12 @@ class _LatticeCoarseGrid(CoarseGrid):
         g.qcd.fermion.coarse.create_links(self._links, operator, basis, rhs_n_block=1)
         # A map of the even sites alone is twice as quick, but Grid halves x to store them.
         self._whole = bool(block[0] % 2)
-        kept = [v if self._whole else _half(v, self._even, g.even) for v in basis]
-        self._map = g.block.map(self._grid, kept, basis_n_block=2)  # the quickest on a CPU
+        # Both chiralities share a vector, since reading the vectors takes most of a map's time.
+        count = len(vectors)
+        pairs = (g(upper + lower) for upper, lower in zip(basis, basis[count:], strict=False))
+        kept = [v if self._whole else _half(v, self._even, g.even) for v in pairs]
+        self._map = g.block.map(self._grid, kept, basis_n_block=5)  # the quickest on a CPU
+        self._sites, self._plans = g.coordinates(self._grid), [dict[Any, Any]() for _ in range(4)]
         # A map refers to itself, so its vectors would wait for the garbage collector.
         basis.clear()
         finalize(self, kept.clear).atexit = False
@@ -80,22 +84,30 @@ class _LatticeCoarseGrid(CoarseGrid):
         *links, diagonal = self._links
         return _CoarseHopping([*links, g(diagonal + shift * g.identity(diagonal))])
 
-    def _turned(self, field: Any) -> Any:
-        return g(g.gamma[5] * field) if self._dagger else field
+    def _chiralities(self) -> list[Any]:
+        return [g.vcomplex(self._grid, len(self._map.basis)) for _ in range(2)]
 
     def restrict(self, field: Any) -> Halves:
-        field, coarse = self._turned(field), g.vcomplex(self._grid, len(self._map.basis))
         if self._whole:
             odd = LatticeFields(self._even, field.otype, g.odd).new(1)
             odd[:] = 0
             field = _joined((field, odd), self._fine)
-        self._map.project(coarse, field)
+        self._map.project(parts := self._chiralities(), [field, g(g.gamma[5] * field)])
+        plain, turned = (part[self._sites, self._plans[0]] for part in parts)
+        coarse = g.vcomplex(self._grid, 2 * len(self._map.basis))
+        values = np.hstack([plain + turned, self._sign * (plain - turned)])
+        coarse[self._sites, self._plans[1]] = values / 2
         return _half(coarse, self._halves, g.even), _half(coarse, self._halves, g.odd)
 
     def prolong(self, coarse: Halves) -> Any:
-        field = g.lattice(first := self._map.basis[0]).checkerboard(first.checkerboard())
-        self._map.promote(field, _joined(coarse, self._grid))
-        return self._turned(_half(field, self._even, g.even) if self._whole else field)
+        upper, lower = np.hsplit(_joined(coarse, self._grid)[self._sites, self._plans[2]], 2)
+        for part, sign in zip(parts := self._chiralities(), (self._sign, -self._sign), strict=True):
+            part[self._sites, self._plans[3]] = (upper + sign * lower) / 2
+        first = self._map.basis[0]
+        plain, turned = (g.lattice(first).checkerboard(first.checkerboard()) for _ in parts)
+        self._map.promote([plain, turned], parts)
+        g.axpy(plain, 1.0, g(g.gamma[5] * turned), plain)
+        return _half(plain, self._even, g.even) if self._whole else plain
 
 
 def _require_coarse_operator(grid: Any, size: int) -> None:

@@ -30,6 +30,7 @@ __all__ = [
     "LimitError",
     "Result",
     "Reweighting",
+    "Sign",
     "SpectrumError",
     "Weight",
     "__version__",

@@ -13,6 +13,7 @@ from ._errors import (
     SpectrumError,
 )
 from ._estimator.api import pade_z2
+from ._estimator.real_modes.sign import Sign
 from ._estimator.result import Interrupted, Result
 from ._estimator.weight import Weight
 from ._formats import load

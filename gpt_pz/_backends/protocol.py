@@ -27,6 +27,8 @@ SLOTS = 12
 HELD = 2
 """This many hopping matrices of one field are ready at a time, which a ratio needs. More must take
 turns, since each holds a clover term; see `Costs.turn`."""
+USUAL, EXPONENTIAL = CLOVERS = ("usual", "exponential")
+"""The two forms of the clover term, which are openQCD's `isw` 0 and 1."""
 
 
 class Precision(Enum):
@@ -183,7 +185,7 @@ class Matrix(ABC):
 
 
 class Blocks(ABC):
-    """The even-odd blocks of a Wilson operator, normalised so that its mass adds to the diagonal.
+    """The even-odd blocks of a Wilson operator, normalised as M / 2κ.
 
     They are the site-diagonal d_e and d_o, and the hopping terms H_eo and H_oe. Parity 0 is even.
     """
@@ -206,6 +208,13 @@ class Blocks(ABC):
     @abstractmethod
     def gamma5(self, field: Field) -> Field:
         """γ5 times a field of either parity, as a new field."""
+
+    def by_mass(self, field: Field, parity: int) -> Field:
+        """The change of d with the mass, times a field. It is Hermitian, and commutes with d.
+
+        Where the mass only adds to the diagonal, that is the field itself and no copy.
+        """
+        return field
 
 
 class Product(NamedTuple):
@@ -424,6 +433,9 @@ class Mass(NamedTuple):
 class MassiveOperator(Operator):
     """An operator whose mass can be changed: one of Wilson's type."""
 
+    is_linear: bool = True
+    """Whether the mass only adds to the diagonal. With the exponential clover term it does not."""
+
     @property
     @abstractmethod
     def field(self) -> GaugeField:
@@ -437,10 +449,14 @@ class MassiveOperator(Operator):
     def differs_in_mass_only(self, other: Operator) -> bool: ...
 
     @abstractmethod
-    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> BlockHopping | None:
+    def at_mass(
+        self, mass: float, others: Sequence[Any] = (), spread: float = 0.0
+    ) -> BlockHopping | None:
         """The operator's even-odd form at this mass, or None if it has none, as with an odd extent.
 
         It also stands in for `others`, which differ in mass only and may have to be checked.
+        With a `spread`, it is the mean of the operators at mass ± spread, and its `by_mass` leads
+        exactly to those two. That matters only if the operator is not `is_linear`.
         """
 
     @abstractmethod

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from .._backends.protocol import CLOVERS
 from .._estimator.methods import METHODS
 from .._estimator.noise import KINDS
 from .._estimator.options import (
@@ -99,9 +100,23 @@ def add_max_hops(parser: Any, scaled: bool = False) -> None:
     )
 
 
+def add_kappas(parser: Any) -> None:
+    parser.add_argument(
+        "--kappa",
+        type=positive,
+        nargs="+",
+        action="extend",
+        metavar="K",
+        help="one or more hopping parameters; needed for gauge files only",
+    )
+
+
 def add_operator(parser: Any, mu: str | None = "twisted mass") -> None:
     """Add the operator's options but --kappa. `mu` is the help of --mu, or None to omit --mu."""
     parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
+    parser.add_argument(
+        "--clover", choices=CLOVERS, help="its form: usual (default), or exponential for isw 1"
+    )
     if mu:
         parser.add_argument("--mu", type=number, default=0.0, help=mu)
     parser.add_argument(
@@ -124,6 +139,22 @@ def add_backend(parser: Any) -> None:
         choices=("numpy", "gpt"),
         default="numpy",
         help="gpt is faster and runs under MPI; numpy (default) needs no GPT",
+    )
+
+
+def add_solver(group: Any) -> None:
+    group.add_argument("--inverter", metavar="SOLVER", help=inverter.HELP)
+    group.add_argument(
+        "--precision", choices=PRECISIONS, help="auto (default) takes single where the bias allows"
+    )
+    group.add_argument(
+        "--maxiter", type=integer, metavar="N", help="the most iterations that one solve may take"
+    )
+    group.add_argument(
+        "--max-modes",
+        type=integer,
+        metavar="N",
+        help=f"the most low modes to deflate (default {DEFAULT_MAX_MODES}; 0 for none)",
     )
 
 
@@ -176,25 +207,13 @@ def add_estimator(
         metavar="P,P,...",
         help="powers of the hopping term to subtract, or none (paper: 1,2,3,4,5,6,7,9,11)",
     )
-    group.add_argument("--inverter", metavar="SOLVER", help=inverter.HELP)
+    add_solver(group)
     group.add_argument("--noise", choices=KINDS, help="kind of noise (default z2)")
-    group.add_argument(
-        "--precision", choices=PRECISIONS, help="auto (default) takes single where the bias allows"
-    )
     group.add_argument(
         "--tolerance",
         type=number,
         metavar="R",
         help="the solver's relative residual (by default it follows the error)",
-    )
-    group.add_argument(
-        "--maxiter", type=integer, metavar="N", help="the most iterations that one solve may take"
-    )
-    group.add_argument(
-        "--max-modes",
-        type=integer,
-        metavar="N",
-        help=f"the most low modes to deflate (default {DEFAULT_MAX_MODES}; 0 for none)",
     )
     group.add_argument(
         "--relax", type=number, metavar="W", help="over-relaxation of M³R, for --method paper"

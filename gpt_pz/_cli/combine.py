@@ -64,8 +64,8 @@ def _require_one_action(sources: Sequence[_Source]) -> None:
 
 
 def _spelled(value: Any) -> str:
-    if value is None:
-        return "left out"
+    if value is None or isinstance(value, str):
+        return value or "left out"
     return " ".join(f"{v:.10g}" for v in (value if isinstance(value, tuple | list) else [value]))
 
 
@@ -80,9 +80,10 @@ def _common_targets(found: Mapping[str, Mapping[Target, _Source]]) -> list[Targe
             )
     if all(list(own) == list(targets) for _, own in others):
         return list(targets)
-    order = "; ".join(map(str, sorted(targets)))
+    ordered = sorted(targets, key=lambda t: (t.factor or 0, t.kappa, t.twisted_mass or 0, str(t)))
+    order = "; ".join(map(str, ordered))
     console.note(f"warning: the jobs list their targets in different orders. Here it is {order}")
-    return sorted(targets)
+    return ordered
 
 
 def _by_file(sources: Sequence[_Source], damaged: set[str]) -> tuple[int, ensemble.Weighed]:
@@ -164,7 +165,7 @@ def _run(args: Namespace) -> int:
         if not all(records.field(own[0]) for own in weighed.values()):
             numbering.require_distinct(labels)  # nothing else shows that two paths are one file
         weighed = {name: weighed[name] for name in sorted(weighed, key=labels.__getitem__)}
-    weight_files.check(args, weighed, args.files)
+    weight_files.check(args, weighed, args.files, [records.target(r) for _, r in sources])
     _survey(labels.values(), args.json)
     for name, own in weighed.items():
         if max(record["relative_error"] for record in own) > LARGEST_MEANINGFUL_ERROR:

@@ -45,14 +45,7 @@ class Line:
 
 def add_options(parser: Any) -> None:
     group = parser.section("the operator")
-    group.add_argument(
-        "--kappa",
-        type=arguments.positive,
-        nargs="+",
-        action="extend",
-        metavar="K",
-        help="one or more hopping parameters; needed for gauge files only",
-    )
+    arguments.add_kappas(group)
     arguments.add_operator(group)
     arguments.add_estimator(parser)
     group = parser.section("output")

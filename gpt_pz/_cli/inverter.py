@@ -10,7 +10,7 @@ from .._estimator.options import KRYLOV, SOLVERS
 from . import processes
 
 HELP = (
-    "the solver for weights and for nearby masses: multigrid, krylov for none, or FILE.py:NAME "
+    "the solver for weights, signs and nearby masses: multigrid, krylov for none, or FILE.py:NAME "
     "for the GPT inverter of that name in your file. By default the multigrid is taken where it "
     "is quicker"
 )

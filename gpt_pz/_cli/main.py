@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from .._errors import Error
 from .._estimator.result import Interrupted
+from .._formats.openqcd_parts import one_for_each_field
 from .._version import __version__
 from . import (
     combine,
@@ -19,10 +20,11 @@ from . import (
     processes,
     ratio,
     reweight,
+    sign,
 )
 from .parser import Parser
 
-_COMMANDS = (logdet, ratio, reweight, combine, dos, info, demo)
+_COMMANDS = (logdet, ratio, reweight, combine, sign, dos, info, demo)
 _FILE_OPTIONS = ("csv", "rwms", "ms1", "plot", "samples")
 
 
@@ -51,6 +53,8 @@ def _run(words: Sequence[str]) -> int:
             "without --backend gpt only one process works on a command, and GPT's flags have no "
             "effect"
         )
+    if hasattr(args, "mpi_split"):  # the commands that take any number of gauge files
+        args.files = processes.ranks().on_root(lambda: one_for_each_field(args.files))
     if not any(getattr(args, name, None) for name in _FILE_OPTIONS):
         return args.run(args)
     with console.outlasting_stdout():

@@ -12,12 +12,14 @@ from .. import _checks as checks
 from .. import _formats as formats
 from .._backends.gauge_field import lattice_in_words
 from .._backends.numpy import wilson as numpy_wilson
+from .._backends.protocol import USUAL
 from .._errors import Error, InputError
 from .._formats.files import is_gpt_directory, naming, refusing
 from .._formats.gauge import read_headers
+from .._su3 import is_open
 from . import processes
 
-_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "boundary_phases", "cF")
+_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "boundary_phases", "cF", "clover")
 
 
 def _matrix(path: str, args: Namespace) -> Any:
@@ -50,6 +52,13 @@ def check(args: Namespace) -> None:
         checks.coefficient(name, getattr(args, name) or 0)
 
 
+def _require_boundaries(args: Namespace, links_are_open: bool) -> None:
+    """Refuse a field whose boundaries are not those of the input file of --openqcd."""
+    if getattr(args, "openqcd", None) and links_are_open != (args.boundary_phases[3] == 0):
+        own, stated = ("open", "periodic") if links_are_open else ("periodic", "open")
+        raise InputError(f"the field has {own} boundaries, but {args.openqcd} has {stated} ones")
+
+
 def load(path: str, args: Namespace) -> Callable[[Any], Any]:
     """Read the file. The function returned makes its operator for a kappa (None for a matrix)."""
     if _holds_matrix(path, args):
@@ -61,14 +70,16 @@ def load(path: str, args: Namespace) -> Callable[[Any], Any]:
             processes.ranks().on_root(look)
         raise InputError(f"{path} is a gauge file, which needs --kappa")
     options = {name: getattr(args, name) for name in ("boundary_phases", "csw", "mu")}
-    options["cF"] = 1.0 if args.cF is None else args.cF
+    options |= {"cF": 1.0 if args.cF is None else args.cF, "clover": args.clover or USUAL}
     if args.backend == "gpt":
         from .._backends.gpt import load as gpt_load
         from .._backends.gpt import wilson as gpt_wilson
 
-        links = gpt_load.read(path, args.dims, processes.ranks())[0]
+        links, info = gpt_load.read(path, args.dims, processes.ranks())
+        _require_boundaries(args, info.boundaries == "open")
         return partial(gpt_wilson.wilson, links, **options)
-    return partial(numpy_wilson.wilson, formats.load(path, args.dims), **options)
+    _require_boundaries(args, is_open(U := formats.load(path, args.dims)))
+    return partial(numpy_wilson.wilson, U, **options)
 
 
 def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:

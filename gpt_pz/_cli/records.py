@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._backends.gauge_field import GaugeField
+from .._backends.protocol import USUAL
 from .._errors import FileError
+from .._estimator.routes.rational import Rational
 from .._estimator.weight import Weight
 from .._formats.files import naming
 from .._version import __version__
@@ -29,19 +31,22 @@ def _wrapped(value: Any) -> tuple[float, ...]:
 
 def make(name: str, field: GaugeField, target: Target, found: Weight, args: Namespace) -> Record:
     """The record of a weight, with None for all that depends on the other files."""
-    if target.kind:
-        wanted: Record = {"twisted_mass": target.twisted_mass, "kind": target.kind}
+    if target.rational:
+        wanted: Record = {"rational": list(target.rational), "kind": target.kind}
+    elif target.kind:
+        wanted = {"twisted_mass": target.twisted_mass, "kind": target.kind}
     else:
         wanted = {"to": unwrapped(target.kappa), "flavours": unwrapped(args.flavours)}
     options = found.options | {"seed": args.seed} | operators.recorded(args)
     return {
         "file": name,
-        "kappa": unwrapped(args.kappa),
+        "kappa": unwrapped(target.kappa if target.kind else args.kappa),
         **wanted,
         "weight": None,
         "error": None,
         "log": found.log.real,
         "sign": round(math.cos(found.log.imag)),
+        **({} if target.factor is None else {"factor": target.factor}),
         "relative_error": found.relative_error,
         "bias": found.bias,
         "effective_size": None,
@@ -61,10 +66,17 @@ def make(name: str, field: GaugeField, target: Target, found: Weight, args: Name
 
 
 def target(record: Record) -> Target:
-    """The target of the record's weight: the new kappas, or the twisted mass that is taken out."""
-    if "kind" in record:
-        return Target(_wrapped(record["kappa"]), float(record["twisted_mass"]), str(record["kind"]))
-    return Target(_wrapped(record["to"]))
+    """The target of the record's weight: the new kappas, or what is taken out of the action."""
+    if "kind" not in record:
+        return Target(_wrapped(record["to"]))
+    own = Target(_wrapped(record["kappa"]), kind=str(record["kind"]))
+    if "factor" in record:
+        own = own._replace(factor=int(record["factor"]))
+    if "rational" in record:
+        return own._replace(
+            rational=Rational.checked(record["rational"][0], record["rational"][1:])
+        )
+    return own._replace(twisted_mass=float(record["twisted_mass"]))
 
 
 def weight(record: Record) -> Weight:
@@ -85,9 +97,10 @@ def action(record: Record) -> dict[str, Any]:
     options = record["options"]
     phases = [complex(phase) for phase in options.get("boundary_phases") or ()]
     return {
-        "--kappa": _wrapped(record["kappa"]),
+        "--kappa": _wrapped((options if "factor" in record else record)["kappa"]),
         "--flavours": _wrapped(record["flavours"]) if "to" in record else None,
         "--csw": options["csw"],
+        "--clover": (options["csw"] and options.get("clover")) or USUAL,
         "--mu": options["mu"],
         "--cF": 1.0 if options.get("cF") is None else options["cF"],
         "--boundary-phases": None if phases in ([], [1, 1, 1, -1], [1, 1, 1, 0]) else phases,
@@ -105,7 +118,7 @@ def _checked(record: Record) -> Record:
         whole = len(numbers) == 10 and all(map(math.isfinite, numbers))
         if not (whole and isinstance(record["file"], str) and record["sign"] in (1, -1)):
             raise ValueError
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise FileError("lacks a part of a weight, or has a wrong one") from None
     return record
 

@@ -1,4 +1,4 @@
-"""gpt-pz reweight: the weights that carry an ensemble to other masses, or to no twisted mass."""
+"""gpt-pz reweight: the weights that carry an ensemble to other masses, and openQCD's weights."""
 
 import os
 import signal
@@ -16,12 +16,13 @@ from .._estimator.run.signals import deferred
 from .._workflows import membership
 from .._workflows.flavours import require_doublets
 from .._workflows.reweighting import Reweighter
-from .._workflows.targets import targets
+from .._workflows.targets import Targets, part
 from . import (
     arguments,
     console,
     dry_run,
     ensemble,
+    from_openqcd,
     operators,
     processes,
     records,
@@ -35,12 +36,14 @@ _DESCRIPTION = """\
 Give each gauge file its weight, the product over the masses of
 (det M at the target / det M at --kappa)^flavours with M = 1 - kappa D, without bias and
 normalised to a mean of 1 over the files of this command. All targets and masses share one
-solve per noise. With --twisted-mass it gives openQCD's twisted-mass weights instead.
+solve per noise. With --twisted-mass or --rational it gives those weights of openQCD
+instead, and with --openqcd all that an input file of ms1 asks for, with their sign.
 To share an ensemble among jobs, give each --json and join them with `gpt-pz combine`.
 
   gpt-pz reweight conf.* --kappa 0.150 --to 0.1502 0.1505 --flavours 2
   gpt-pz reweight conf.* --kappa 0.150 0.140 --flavours 2 1 --to 0.1502,0.141
-  gpt-pz reweight H101r*n* --kappa 0.137 --csw 1.9 --twisted-mass 0.001 --ms1 {replica}.ms1.dat"""
+  gpt-pz reweight H101r*n* --kappa 0.137 --csw 1.9 --twisted-mass 0.001
+  gpt-pz reweight H101r*n* --openqcd ms1.in --ms1 {replica}.ms1.dat"""
 
 
 def _target(text: str) -> list[float]:
@@ -48,6 +51,14 @@ def _target(text: str) -> list[float]:
         return [arguments.positive(word) for word in text.split(",")]
     except ArgumentTypeError:
         raise ArgumentTypeError(f"{text!r} is not a kappa, or several joined by commas") from None
+
+
+def _rational(text: str) -> tuple[int, float, float]:
+    try:
+        degree, low, high = text.split(",")
+        return int(degree), float(low), float(high)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not DEGREE,RA,RB, such as 9,0.03,6.1") from None
 
 
 def add_parser(subparsers: Any) -> None:
@@ -70,7 +81,6 @@ def add_parser(subparsers: Any) -> None:
             type=kind,
             nargs="+",
             action="extend",
-            required=name == "--kappa",
             metavar=metavar,
             help=text,
         )
@@ -78,6 +88,17 @@ def add_parser(subparsers: Any) -> None:
         "--kind",
         choices=KINDS,
         help=f"of twisted-mass weight, as in openQCD (default {DEFAULT_KIND})",
+    )
+    group.add_argument(
+        "--rational",
+        type=_rational,
+        metavar="DEGREE,RA,RB",
+        help="in their place too: the signed weight for Zolotarev's function on this range",
+    )
+    group.add_argument(
+        "--openqcd",
+        metavar="INPUT",
+        help="take the operator and all reweighting factors from this input file of ms1",
     )
     arguments.add_operator(
         group, mu="twisted mass of the operator; each two flavours are a doublet"
@@ -101,18 +122,31 @@ def _require_distinct(files: Sequence[str]) -> None:
         seen.add(path)
 
 
-def _checked_files(args: Namespace) -> list[str]:
+def _targets(args: Namespace) -> Targets:
+    if args.openqcd is not None:
+        return from_openqcd.apply(args)
+    if not args.kappa:
+        raise InputError(
+            "--kappa is required, unless --openqcd gives it (see gpt-pz reweight --help)"
+        )
+    wanted = args.kappa, args.to, args.flavours, args.twisted_mass, args.kind, args.rational
+    return Targets.of(part(*wanted))
+
+
+def _checked_files(args: Namespace, wanted: Targets) -> list[str]:
     """Refuse all that can be refused before the run, and give the files that belong together."""
     operators.check(args)
     if args.mu and args.twisted_mass:
         raise InputError("--twisted-mass adds the twisted mass itself, so leave --mu out")
+    if args.mu and args.rational:
+        raise InputError("a rational weight is that of one flavour without a twisted mass (--mu)")
     if args.mu:
         require_doublets(args.flavours)
     _require_distinct(args.files)
     strangers = ensemble.left_out(membership.strangers(operators.lattices(args.files, args)))
     files = [file for file in args.files if file not in strangers]
-    inputs = [*args.files, *filter(None, [args.checkpoint])]
-    weight_files.check(args, list(map(os.path.normpath, files)), inputs)
+    inputs = [*args.files, *filter(None, [args.checkpoint, args.openqcd])]
+    weight_files.check(args, list(map(os.path.normpath, files)), inputs, wanted.each)
     return files
 
 
@@ -139,8 +173,8 @@ def _conclude(args: Namespace, names: Sequence[str], done: dict[int, Any], stopp
 def _run(args: Namespace) -> int:
     checkpoint = None if args.dry_run else args.checkpoint
     estimate = pade_z2(**arguments.estimator_options(args), checkpoint=checkpoint)
-    wanted = targets(args.kappa, args.to, args.flavours, args.twisted_mass, args.kind)
-    files = _checked_files(args)
+    wanted = _targets(args)
+    files = _checked_files(args, wanted)
     names = list(map(os.path.normpath, files))
     reweighter, _ = processes.ranks().on_each(lambda: Reweighter(estimate, wanted, names), bool)
 

@@ -15,8 +15,9 @@ from .._errors import InputError
 from .._formats import numbering
 from .._formats import weights as formats
 from .._formats.numbering import Label
-from .._formats.writing import Content
+from .._formats.writing import Content, is_stream
 from .._workflows.reweighting import FEWEST_CONFIGURATIONS, Reweighting
+from .._workflows.targets import Target
 from . import batch, console, outputs, plots, processes
 from .outputs import Kind
 from .records import Record
@@ -35,6 +36,8 @@ class Table(NamedTuple):
 
 Part = dict[int, Label | None]
 """The configurations that go into one file: the label of each, by its place in the results."""
+Files = Callable[[Table, dict[str, Part]], dict[str, Content]]
+"""A function that gives the content of an output's files by path, from the part of each."""
 
 
 def _pattern(text: str) -> str:
@@ -50,7 +53,7 @@ def add_options(parser: Any) -> None:
     for name, text in (
         ("--csv", "write a row for each file and target"),
         ("--rwms", "write a line for each configuration: its number, and a weight for each target"),
-        ("--ms1", "write openQCD 2.0's ms1.dat, for pyerrors' read_rwms"),
+        ("--ms1", "write openQCD 2.0's ms1.dat, and beside it the signs of rational weights"),
         ("--plot", "draw the weights along the ensemble, as .png, .pdf or .svg"),
     ):
         group.add_argument(name, metavar="FILE", help=text)
@@ -84,7 +87,7 @@ def _csv(table: Table, part: Part) -> bytes:
 
 
 def _is_csv(file: BinaryIO) -> bool:
-    header = rb"file,kappa,(to,flavours|twisted_mass,kind),weight,error,log,sign,"
+    header = rb"file,kappa,(to,flavours|(twisted_mass|rational),kind),weight,error,log,sign,"
     return bool(re.match(header, file.read(100)))
 
 
@@ -101,7 +104,8 @@ def _ms1(table: Table, part: Part) -> bytes:
     """The content of an ms1.dat. Only mass weights are normalised, since they would overflow."""
     results, places, numbers = table.results, list(part), _numbers(part)
     logs = np.array([[estimate.log for estimate in result.estimates] for result in results]).T
-    if len(negative := np.flatnonzero((np.cos(logs.imag) < 0).any(axis=1))):
+    unsigned = [not result.rational for result in results]  # the others have a file of signs
+    if len(negative := np.flatnonzero((np.cos(logs.imag) < 0)[:, unsigned].any(axis=1))):
         raise InputError(
             f"the weight of {results[0].names[negative[0]]} is negative, and ms1.dat cannot hold "
             "a sign, so it was not written. Use --rwms"
@@ -114,9 +118,43 @@ def _ms1(table: Table, part: Part) -> bytes:
     return formats.ms1(numbers, logs[places])
 
 
+def _signs_path(path: str) -> str:
+    return path.removesuffix(".dat") + ".signs"
+
+
+def _signs(table: Table) -> np.ndarray:
+    """The sign of each configuration's whole weight."""
+    phases = [[estimate.log.imag for estimate in result.estimates] for result in table.results]
+    return np.cos(np.sum(phases, axis=0))
+
+
+def _ms1_files(table: Table, parts: dict[str, Part]) -> dict[str, Content]:
+    """Each ms1.dat by its path, and beside it the signs if there is a rational weight."""
+    files: dict[str, Content] = {path: _ms1(table, part) for path, part in parts.items()}
+    if any(result.rational for result in table.results):
+        for path, part in parts.items():
+            if not is_stream(path):
+                files[_signs_path(path)] = formats.signs(_numbers(part), _signs(table)[list(part)])
+    return files
+
+
+def _warn_of_signs(table: Table, parts: dict[str, Part]) -> None:
+    for path, part in parts.items():
+        if names := [table.results[0].names[p] for p in part if _signs(table)[p] < 0]:
+            beside = "" if is_stream(path) else f", which are in {_signs_path(path)}"
+            console.note(
+                f"warning: {path} holds only moduli, as openQCD's does, but the weight is NEGATIVE "
+                f"on {' '.join(names)}. Multiply the weights by their signs{beside}"
+            )
+
+
+def _each(content: Callable[[Table, Part], Content]) -> Files:
+    return lambda table, parts: {path: content(table, part) for path, part in parts.items()}
+
+
 class _Output(NamedTuple):
     kind: Kind
-    content: Callable[[Table, Part], Content]
+    files: Files
     numbered: bool
     """Whether the output tells the configurations apart by their numbers alone."""
 
@@ -128,10 +166,10 @@ def _wanted(args: Namespace) -> list[tuple[str, _Output]]:
         return plots.content(args.plot, partial(plots.weights, table.results, part))
 
     offered = (
-        (args.csv, _Output(Kind("--csv", _is_csv), _csv, False)),
-        (args.rwms, _Output(Kind("--rwms", formats.is_rwms), _rwms, True)),
-        (args.ms1, _Output(Kind("--ms1", formats.is_own_ms1), _ms1, True)),
-        (args.plot, _Output(plots.KIND, picture, False)),
+        (args.csv, _Output(Kind("--csv", _is_csv), _each(_csv), False)),
+        (args.rwms, _Output(Kind("--rwms", formats.is_rwms), _each(_rwms), True)),
+        (args.ms1, _Output(Kind("--ms1", formats.is_own_ms1_or_signs), _ms1_files, True)),
+        (args.plot, _Output(plots.KIND, _each(picture), False)),
     )
     return [(name, output) for name, output in offered if name is not None]
 
@@ -169,13 +207,18 @@ def _require_numbers(path: str, output: _Output, labels: dict[str, Label]) -> No
             raise InputError(f"the configuration number {largest} is too large for --ms1")
 
 
-def check(args: Namespace, names: Collection[str], inputs: Sequence[str]) -> None:
+def check(
+    args: Namespace, names: Collection[str], inputs: Sequence[str], targets: Sequence[Target]
+) -> None:
     """Refuse now the outputs that could not be written for the gauge files of these names."""
     plots.require(args.plot)
     labels, paths = _labels(args, names), []
     for path, output in _wanted(args):
         _require_numbers(path, output, labels)
-        paths += [(own, output.kind) for own in _parts(path, list(map(labels.get, names)))]
+        own = list(_parts(path, list(map(labels.get, names))))
+        if output.files is _ms1_files and any(target.rational for target in targets):
+            own += [_signs_path(each) for each in own if not is_stream(each)]
+        paths += [(each, output.kind) for each in own]
     outputs.require_writable(paths, inputs)
     if not args.number and numbering.is_guess(names) and any(o.numbered for _, o in _wanted(args)):
         name, label = next(iter(labels.items()))
@@ -216,6 +259,8 @@ def write(args: Namespace, table: Table, names: Collection[str]) -> int:
         path, output = wanted[option]
         _require_numbers(path, output, labels)
         parts = _parts(path, list(map(labels.get, table.results[0].names)))
-        outputs.write(output.kind, {own: output.content(table, p) for own, p in parts.items()})
+        outputs.write(output.kind, output.files(table, parts))
+        if output.files is _ms1_files:
+            _warn_of_signs(table, parts)
 
     return batch.each(list(wanted), save).exit_status()

@@ -12,15 +12,21 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import InputError
 from .options import DEFAULT_MAX_MODES, Options, Setups
+from .real_modes.sign import Sign
 from .result import Result
 from .routes.question import Question, Timer
+from .routes.rational import Rational
 from .routes.twisted import DEFAULT_KIND, KINDS, Twist
-from .run.tasks import answer
+from .run import tasks
 from .weight import Weight
 
 
 def _kappas(kappas: Any) -> list[float]:
     return [checks.scale("kappa", kappa) for kappa in checks.sequence("kappas", kappas)]
+
+
+def _replacing(kappa: Any) -> list[float] | None:
+    return None if kappa is None else _kappas([kappa])
 
 
 class pade_z2:
@@ -58,8 +64,8 @@ class pade_z2:
     progress
         A function that is called with the noises done and planned, as the run goes on.
     inverter
-        The solver for twisted-mass weights, and for ratios and weights between nearby masses: one
-        of GPT's, "multigrid" for ours, or "krylov" for none of either. By default the multigrid
+        The solver for twisted-mass weights, signs, and ratios and weights between nearby masses:
+        one of GPT's, "multigrid" for ours, or "krylov" for none of either. By default the multigrid
         is taken where it is quicker. The estimator keeps its set-up for the same gauge field.
     max_modes
         The most low modes that may be deflated, 32 by default. 0 deflates none.
@@ -119,18 +125,22 @@ class pade_z2:
         """A block that holds one run, and gives the timer that is told of its phases."""
         yield lambda phase: None
 
-    def _answer(
+    @contextmanager
+    def _asking(
         self, matrices: list, bases: Any, exponents: Any = None, modulus: bool = False, **more: Any
-    ) -> list:
-        """The results or the weights for the `Question` with these parts, from one run."""
+    ) -> Iterator[Question]:
+        """A block that holds one run, and gives the `Question` with these parts."""
         rows = None if exponents is None else np.array(exponents)
         with self._timed() as timer:
             options = replace(
                 self._options, seed=self.next_seed(), modulus=bool(modulus), setups=self._setups
             )
-            return answer(
-                Question(matrices, options, np.array(bases, float), rows, timer=timer, **more)
-            )
+            yield Question(matrices, options, np.array(bases, float), rows, timer=timer, **more)
+
+    def _answer(self, *parts: Any, **more: Any) -> list:
+        """The results or the weights for the question with these parts, from one run."""
+        with self._asking(*parts, **more) as question:
+            return tasks.answer(question)
 
     def __call__(self, M: Any) -> Result:
         """log det M, for a Wilson operator, an array, a LinearOperator or a GPT operator."""
@@ -204,5 +214,29 @@ class pade_z2:
         """
         values = [checks.scale("mu", mu) for mu in checks.sequence("mus", mus)]
         twist, unit = Twist(checks.choice("kind", kind, KINDS), values), np.eye(len(values))
-        kappas = None if kappa is None else _kappas([kappa])
-        return self._answer([M], unit, unit, kappas=kappas, kind=twist)
+        return self._answer([M], unit, unit, kappas=_replacing(kappa), kind=twist)
+
+    @checks.naming_typos
+    def rational_weight(
+        self, M: Any, degree: int, range: Sequence[float], kappa: float | None = None
+    ) -> Weight:
+        """The weight of one flavour that openQCD simulated with a rational function, without bias.
+
+        It is |det D| det R(D† D) times the sign of det M. D is the Schur complement of M / 2κ on
+        the even sites, and R is Zolotarev's function of this `degree`, for singular values of D in
+        the `range` (ra, rb). A `kappa` replaces that of the Wilson operator M.
+        """
+        more = {"kappas": _replacing(kappa), "kind": Rational.checked(degree, range)}
+        return self._answer([M], [[1]], [[1]], signed=True, **more)[0]
+
+    def sign(self, M: Any) -> int:
+        """The sign of a real det M, as 1 or -1. `sign_report` also says how sure it is."""
+        return self.sign_report(M).value
+
+    def sign_report(self, M: Any) -> Sign:
+        """The `Sign` of a real det M: its value, the chance of a miss, and the nearest real mode.
+
+        For a Wilson operator it takes about as long as two solves, and no determinant is estimated.
+        """
+        with self._asking([M], [[1]]) as question:
+            return tasks.sign(question)

@@ -2,6 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._backends.ranks import Ranks
@@ -38,6 +39,13 @@ class Forecast(NamedTuple):
     """The most memory that any one process will hold."""
     limit: float
     """The run will be refused if it takes more hops than this."""
+
+    @classmethod
+    def in_turn(cls, runs: Sequence["Forecast"]) -> "Forecast":
+        """The forecast of several runs, one after another. It is over its limit if any one is."""
+        routes, hops, seconds, memory, _ = zip(*runs, strict=True)
+        limit = sum(hops) + min(run.limit - run.hops for run in runs)
+        return cls("; ".join(routes), sum(hops), sum(seconds), max(memory), limit)
 
 
 def peak_bytes(ranks: Ranks, more: float) -> float:

@@ -10,13 +10,13 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import Error, FileError, InputError, warn
 from .._su3 import check_links, is_open, link_trace, plaquette
-from . import ddalphaamg, lime, matrix_market, milc, nersc, npy, openqcd
+from . import ddalphaamg, hirep, lime, matrix_market, milc, nersc, npy, openqcd, openqcd_parts
 from .files import Path, naming, open_file
 from .given_dims import check_order, corner
 from .header import Block, Dims, Header, spell
 
 T = TypeVar("T")
-_READERS = (nersc, lime, milc, npy, openqcd, ddalphaamg)
+_READERS = (nersc, lime, milc, npy, hirep, openqcd, ddalphaamg)
 _OTHERS = {
     rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file; unpack it first",
     rb"PK\x03\x04": "a zip or .npz archive; save the links with numpy.save",
@@ -59,7 +59,7 @@ def _unknown(start: bytes) -> FileError:
         return FileError(f"this is {other}")
     return FileError(
         "unknown format: neither a gauge file (NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, "
-        ".npy) nor a matrix (Matrix Market, .npz, .npy)"
+        "HiRep, .npy) nor a matrix (Matrix Market, .npz, .npy)"
     )
 
 
@@ -71,7 +71,8 @@ def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
     given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
         start = file.read(2**12)
-        found = [r.read_header(file, given) for r in _READERS if r.recognises(start)]
+        readers = [openqcd_parts] if openqcd_parts.recognises(start) else _READERS
+        found = [r.read_header(file, given) for r in readers if r.recognises(start)]
         if not found:
             raise _unknown(start)
         if len(found) == 2:  # in the wrong order of sites, plaquettes average to 0
@@ -110,6 +111,20 @@ def verify_checksum(header: Header, shares: Sequence[tuple[int, ...]]) -> None:
         header.checksum.verify(shares)
 
 
+def as_stated(header: Header, plaquette: float, by_slice: Callable[[np.ndarray], float]) -> float:
+    """The measured plaquette by the convention of the header's writer.
+
+    HiRep counts the outer slices of an open field half, and its later versions divide by one slice
+    less. `by_slice` gives the plaquette of the links times a factor for each time slice.
+    """
+    if not (header.halves_ends and header.is_open):
+        return plaquette
+    slices = header.dims[3]
+    halved = plaquette - by_slice(np.isin(np.arange(slices), [0, slices - 1])) / 2
+    conventions = halved * slices / (slices - 1), halved, plaquette
+    return min(conventions, key=lambda value: abs(value - float(header.claims["plaquette"])))
+
+
 def verify_claims(path: Path, header: Header, plaquette: float, link_trace: float) -> list[str]:
     """Refuse a file whose stated plaquette or link trace is off by more than its rounding.
 
@@ -138,7 +153,8 @@ def _verified(path: Path, header: Header) -> tuple[np.ndarray, Info]:
     verify_checksum(header, [share])
     check_links(U, open_end=header.is_open)
     info = Info.of(header, plaquette(U))
-    for warning in verify_claims(path, header, info.plaquette, link_trace(U)):
+    stated = as_stated(header, info.plaquette, lambda f: plaquette(U * f[:, None, None]))
+    for warning in verify_claims(path, header, stated, link_trace(U)):
         warn(warning, RuntimeWarning)
     return U, info
 

@@ -15,6 +15,7 @@ from .files import check_length, read_at, read_records
 Dims = tuple[int, ...]
 Block = Sequence[range]
 """The x, y, z and t of a box of sites."""
+Fetch = Callable[[BinaryIO, int, int, np.ndarray], np.ndarray]
 
 
 _OTHER_GROUPS = {16: 2} | {size * n * n: n for n in (2, 4, 5) for size in (8, 16)}
@@ -38,12 +39,16 @@ class Header:
     locate: Callable[[Dims, Block], np.ndarray] = x_fastest
     """A function that gives a block's record numbers, in the order [x, y, z, t, mu, a, b]."""
     records_per_site: int = 1
+    fetch: Fetch = read_records
+    """The function that reads the records with some numbers."""
     checksum: Checksum | None = None
     claims: dict[str, Decimal] = field(default_factory=dict)
     """The "plaquette" and the "link trace", where stated, with the digits that were printed."""
     states_dims: bool = True
     claims_are_comments: bool = False
     """Whether the `claims` may be stale in a file whose checksum is right."""
+    halves_ends: bool = False
+    """Whether the plaquette that an open field states may count its outer two slices half."""
     swapped: bool = False
     """Whether the imaginary part of each number comes first."""
     is_open: bool = False
@@ -73,7 +78,7 @@ class Header:
         """The block's links, unverified, and its share of the checksum."""
         numbers = self.locate(self.dims, block).ravel()
         size = self.site_bytes // self.records_per_site
-        records = read_records(file, self.offset, size, numbers)
+        records = self.fetch(file, self.offset, size, numbers)
         share = self.checksum.share(records, numbers) if self.checksum else ()
         shape = [len(axis) for axis in block]
         stored = records.view(self.dtype).reshape(*shape, 4, self.rows, 3)

@@ -82,6 +82,22 @@ def _stated_dims(ildg: str, scidac: str, gpt: str) -> Dims | None:
     return stated[0] if stated else None
 
 
+def _grid_dims(xml: str) -> Dims | None:
+    """The dims in the record `grid-format`, the only ones that Grid's checkpointer writes."""
+    listed = re.search("<dimension>(.*?)</dimension>", xml, re.S)
+    words = re.findall(r"<elem>\s*([^<\s]*)", listed[1]) if listed else []
+    return parse_dims(words) if set(words) - {"0"} else None
+
+
+def _holds_fermions(texts: dict[str, str]) -> bool:
+    """Whether the records describe a quark field or a propagator, as QIO, Grid or tmLQCD do."""
+    xml = texts.get("scidac-private-record-xml", "")
+    kinds = [_element(xml, "datatype"), *(_element(text, "field") for text in texts.values())]
+    named = re.search("fermion|propagator|spin(vector|matrix)|colou?rvector", " ".join(kinds))
+    shape = [_element(xml, name) for name in ("spins", "datacount", "typesize")]
+    return bool(named) or (shape[:2] == ["4", "1"] and shape[2] in ("96", "192", "1152", "2304"))
+
+
 def _share(records: np.ndarray, numbers: np.ndarray) -> tuple[int, ...]:
     return rotated_sums(np.fromiter(map(zlib.crc32, records), np.uint32), numbers)
 
@@ -108,6 +124,8 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
             fields.append((_FORMATS[kind], offset, size))
         else:
             texts[kind] = read_at(file, offset, min(size, 2**16)).decode("latin-1").lower()
+    if _holds_fermions(texts):
+        raise FileError("it holds a fermion field or a propagator, not a gauge field")
     if not fields:
         raise FileError(
             "it has no ildg-binary-data record, or the like: truncated, or no gauge file"
@@ -134,7 +152,7 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
     rows = _element(ildg, "rows")
     if bits not in _BITS or rows not in _ROWS:
         raise FileError(f"unknown storage of links: precision {bits!r}, rows {rows or '3'!r}")
-    stated = _stated_dims(ildg, scidac, gpt)
+    stated = _stated_dims(ildg, scidac, gpt) or _grid_dims(texts.get("grid-format", ""))
     dims = stated or required(dims)
     dtype, stored_rows = fitting(size, dims, _BITS[bits], _ROWS[rows])
     header = Header(

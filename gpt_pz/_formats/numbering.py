@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError
 
-_OPENQCD = re.compile(r"(?:^|[0-9/])n([0-9]+)$")
+_OPENQCD = re.compile(r"(?:^|[0-9/])n([0-9]+)(?:_b0)?$")
 """The end of a name such as H101r000n120. That is its number, even if only the replica varies."""
 _INTEGER, _REPLICA = re.compile("[0-9]+"), re.compile("(?:.*[0-9_])?r[0-9]+")
 
@@ -64,8 +64,8 @@ def _spans(paths: Sequence[str]) -> Sequence[_Span]:
     """Where the configuration's number is in each path."""
     cuts = [path.rfind("/") + 1 for path in paths]
     in_names = [_integers(path, cut, len(path)) for path, cut in zip(paths, cuts, strict=True)]
-    if all(map(_OPENQCD.search, paths)):
-        return [spans[0] for spans in in_names]
+    if all(ends := list(map(_OPENQCD.search, paths))):
+        return [end.span(1) for end in ends if end]
     if varied := _most_varied(paths, in_names):
         return varied
     if len({path[cut:] for path, cut in zip(paths, cuts, strict=True)}) == 1:
@@ -98,6 +98,8 @@ def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Labe
     if the names repeat in several folders.
     """
     paths = _normal(names)
+    if not pattern and all(re.search("n[0-9]+_b0$", path) for path in paths):  # openQCD's blocks
+        paths = [path.removesuffix("_b0") for path in paths]
     spans = [_matched(path, pattern) for path in paths] if pattern else _spans(paths)
     by_name, by_folder = [], []
     for path, (start, stop) in zip(paths, spans, strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 LARGEST_MS1_NUMBER = 2**31 - 1
 """An ms1.dat stores each configuration number as a signed 32-bit integer."""
 _RWMS_LINE = re.compile(rb"\d+( -?\d\.\d{16}e[-+]\d+)+\n")
+_SIGNS = b"# configuration, sign. Multiply the weights of ms1.dat by it: they are only moduli.\n"
 _ARRAY = struct.Struct("<4i2d")
 
 
@@ -56,3 +57,15 @@ def is_own_ms1(file: BinaryIO) -> bool:
     return bool(body) and all(
         body.startswith(_array(0.0), i + 4) for i in range(0, len(body), size)
     )
+
+
+def signs(numbers: Sequence[int], values: np.ndarray) -> bytes:
+    """The file of signs that goes with an ms1.dat: a line for each configuration."""
+    lines = (f"{numbers[i]} {values[i]:+.0f}\n" for i in np.argsort(numbers))
+    return _SIGNS + "".join(lines).encode()
+
+
+def is_own_ms1_or_signs(file: BinaryIO) -> bool:
+    is_signs = file.read(len(_SIGNS)) == _SIGNS
+    file.seek(0)
+    return is_signs or is_own_ms1(file)

@@ -7,11 +7,12 @@ from .._backends.gpt.importing import import_gpt
 
 
 def register() -> None:
-    """Import GPT and add the Padé-Z2 algorithms to `g.algorithms`. Calling it again is harmless.
+    """Import GPT and add the Padé-Z2 algorithms and the exponential clover operator to it.
 
-    Like the import of GPT, it is for all ranks of the job.
+    Like the import of GPT, it is for all ranks of the job. Calling it again is harmless.
     """
-    algorithms = import_gpt().algorithms
+    algorithms = (g := import_gpt()).algorithms
+    from .._backends.gpt.exponential_clover import exponential_clover
     from .._backends.gpt.ranks import end_job_on_failure
     from .determinant import hopping_subtraction, pade_z2, private_grid
     from .hmc import determinant_hmc, monitor
@@ -27,3 +28,4 @@ def register() -> None:
         setattr(algorithms.determinant, algorithm.__name__, algorithm)
     algorithms.inverter.multi_shift_mr = multi_shift_mr
     algorithms.rational.pade_log = pade_log
+    g.qcd.fermion.exponential_clover = exponential_clover

@@ -1,7 +1,9 @@
 """Reweighting an ensemble from the action that it was made with to another."""
 
+import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,13 +14,15 @@ from .._backends.gauge_field import GaugeField
 from .._backends.protocol import MassiveOperator, Operator
 from .._errors import InputError, warn
 from .._estimator.api import pade_z2
+from .._estimator.meter import Forecast, Foreseen
 from .._estimator.result import import_pyerrors
+from .._estimator.routes.rational import Rational
 from .._estimator.weight import Weight
 from .._formats import numbering
 from .._formats.numbering import Label
 from . import membership
 from .saved_runs import SavedRuns
-from .targets import Target, Targets, targets
+from .targets import Part, Target, Targets, part
 
 FEWEST_CONFIGURATIONS = 5
 """The fewest configurations of a replica over which pyerrors takes an average."""
@@ -40,8 +44,10 @@ class Reweighting:
     """The unbiased ratios of det(1 - κD), before normalising."""
     twisted_mass: float | None = None
     kind: str | None = None
-    """The μ and the kind of a twisted-mass weight, or None. `kappa` is then the ensemble's own."""
+    """The μ and the kind of one of openQCD's weights, or None. `kappa` is then the ensemble's."""
     _unnamed: bool = field(default=False, repr=False)
+    rational: Rational | None = None
+    """The degree, ra and rb of a rational weight, whose kind is "rwrat"."""
 
     @property
     def _labels(self) -> list[Label]:
@@ -85,8 +91,8 @@ class Reweighting:
 
     def __str__(self) -> str:
         return (
-            f"{Target(self.kappa, self.twisted_mass, self.kind)}: effective sample size "
-            f"{self.effective_size:.1f} of {len(self.weights)}"
+            f"{Target(self.kappa, self.twisted_mass, self.kind, self.rational)}: "
+            f"effective sample size {self.effective_size:.1f} of {len(self.weights)}"
         )
 
 
@@ -97,10 +103,14 @@ class Reweighter:
         """`names` are those of the configurations to come, or None if they have only positions."""
         if not isinstance(estimate, pade_z2):
             raise InputError(f"estimate must be made by pade_z2, not {type(estimate).__name__}")
-        self._estimate, self._targets = estimate, targets
-        self._prefix = f"{estimate.next_seed()}/{targets.stream}"
-        folder = estimate.options["checkpoint"]
-        self._saved = folder and SavedRuns(folder, self._prefix, [str(n) for n in names or ()])
+        self._estimate, self._runs = estimate, list[tuple[Part, str, SavedRuns | None]]()
+        seed, folder = estimate.next_seed(), estimate.options["checkpoint"]
+        for key, own in targets.parts.items():
+            prefix, known = f"{seed}/{key}{own.stream}", [str(name) for name in names or ()]
+            saved = folder and SavedRuns(
+                os.path.join(folder, key) if key else folder, prefix, known
+            )
+            self._runs.append((own, prefix, saved))
 
     def weigh(self, name: Any, operator: Operator, **options: Any) -> list[Weight]:
         """One configuration's weight for each target, as ratios of det M and not of GPT's M / 2κ.
@@ -108,14 +118,21 @@ class Reweighter:
         The noise follows from `name`, and not from the order of the calls. `options` are pade_z2's.
         """
 
-        def run(seed: str, checkpoint: str | None) -> list[Weight]:
+        def run(own: Part, seed: str, checkpoint: str | None) -> list[Weight]:
             estimate = self._estimate.modified(seed=seed, checkpoint=checkpoint, **options)
-            return self._targets.weights(estimate, operator)
+            return own.weights(estimate, operator)
 
-        if self._saved:
-            weights = self._saved.resume(str(name), operator.ranks, run)
-        else:
-            weights = run(self._prefix + str(name), None)
+        weights, forecasts = [], []
+        for own, prefix, saved in self._runs:
+            try:
+                if saved:
+                    weights += saved.resume(str(name), operator.ranks, partial(run, own))
+                else:
+                    weights += run(own, prefix + str(name), None)
+            except Foreseen as end:
+                forecasts.append(end.forecast)
+        if forecasts:
+            raise Foreseen(Forecast.in_turn(forecasts))
         return [replace(w, log=w.log - w.offset, offset=0.0) for w in weights]
 
 
@@ -145,8 +162,10 @@ def normalised(
     """
     columns, names = zip(*found.values(), strict=True), tuple(found)
     results = [
-        Reweighting(kappa, names, *_over_their_mean(estimates), estimates, mu, kind, unnamed)
-        for (kappa, mu, kind), estimates in zip(wanted, columns, strict=True)
+        Reweighting(
+            kappa, names, *_over_their_mean(estimates), estimates, mu, kind, unnamed, rational
+        )
+        for (kappa, mu, kind, rational, _), estimates in zip(wanted, columns, strict=True)
     ]
     for result in results:
         if result.collapsed:
@@ -181,6 +200,7 @@ def reweight(
     flavours: float | Sequence[float] | None = None,
     twisted_mass: float | Sequence[float] | None = None,
     kind: str | None = None,
+    rational: Sequence[float] | None = None,
 ) -> list[Reweighting]:
     """For each target in `to`, the weights of an ensemble that was made at `kappa`.
 
@@ -193,12 +213,13 @@ def reweight(
     even `flavours`, each two of which are a doublet.
 
     With `twisted_mass` in place of `to` and `flavours`, each of its values is a target, and the
-    weights are those of `pade_z2.twisted_mass_weight` of this `kind`.
+    weights are those of `pade_z2.twisted_mass_weight` of this `kind`. With
+    `rational=(degree, ra, rb)` in their place, they are those of `pade_z2.rational_weight`.
     """
     if not isinstance(operators, Iterable) or isinstance(operators, str):
         raise InputError(f"operators must be a list, a generator or a dict, not {operators!r}")
     names = operators.keys() if isinstance(operators, Mapping) else None
-    wanted = targets(kappa, to, flavours, twisted_mass, kind)
+    wanted = Targets.of(part(kappa, to, flavours, twisted_mass, kind, rational))
     reweighter = Reweighter(estimate, wanted, names)
     named = operators.items() if isinstance(operators, Mapping) else enumerate(operators)
     found, fields = dict[Any, list[Weight]](), dict[Any, GaugeField]()

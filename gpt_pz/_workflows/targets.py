@@ -1,6 +1,7 @@
-"""What an ensemble is reweighted to: other quark masses, or no twisted mass."""
+"""What an ensemble is reweighted to: other quark masses, or the action that openQCD meant."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -9,24 +10,33 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import InputError
 from .._estimator.api import pade_z2
+from .._estimator.routes.rational import KIND as RATIONAL
+from .._estimator.routes.rational import Rational, RationalWeight
 from .._estimator.routes.twisted import DEFAULT_KIND, KINDS, TwistedMasses
 from .._estimator.weight import Weight
 from .flavours import flavour_weights
 
 
 class Target(NamedTuple):
-    """What a weight leads to: new kappas, or the ensemble's kappa with a twisted mass taken out."""
+    """What a weight leads to: new kappas, or an action without one of openQCD's devices."""
 
     kappa: tuple[float, ...]
     twisted_mass: float | None = None
     kind: str | None = None
+    rational: Rational | None = None
+    factor: int | None = None
+    """Its number among the reweighting factors of an input file of openQCD."""
 
     def __str__(self) -> str:
-        twist = f", {self.kind} at mu {self.twisted_mass}" if self.kind else ""
-        return f"kappa {','.join(map(str, self.kappa))}{twist}"
+        how = f"of {self.rational}" if self.rational else f"at mu {self.twisted_mass}"
+        number = "" if self.factor is None else f"factor {self.factor}, "
+        kind = f", {self.kind} {how}" if self.kind else ""
+        return f"{number}kappa {','.join(map(str, self.kappa))}{kind}"
 
 
-class Targets(ABC):
+class Part(ABC):
+    """Targets whose weights come from one run."""
+
     each: list[Target]
     stream = ""
     """A part of the seeds. Kinds of weight thus differ in noise, and their product has no bias."""
@@ -36,6 +46,22 @@ class Targets(ABC):
         """One configuration's weight for each target."""
 
 
+class Targets(NamedTuple):
+    each: list[Target]
+    parts: dict[str, Part]
+    """The runs that give the weights, in order. A key sets a run's noise and checkpoint apart."""
+
+    @classmethod
+    def of(cls, part: Part) -> "Targets":
+        return cls(part.each, {"": part})
+
+    @classmethod
+    def factors(cls, parts: Sequence[Part]) -> "Targets":
+        """The factors of one weight, each a part with one target. Their noises are independent."""
+        each = [part.each[0]._replace(factor=number) for number, part in enumerate(parts)]
+        return cls(each, {f"factor{number}/": part for number, part in enumerate(parts)})
+
+
 def _numbers(name: str, values: Any, check: Any, masses: int | None = None) -> tuple[float, ...]:
     items = [values] if isinstance(values, Number) else checks.sequence(name, values)
     if masses and len(items) != masses:
@@ -43,7 +69,7 @@ def _numbers(name: str, values: Any, check: Any, masses: int | None = None) -> t
     return tuple(check(name, item) for item in items)
 
 
-class _Masses(Targets):
+class _Masses(Part):
     def __init__(self, sea: tuple[float, ...], to: Any, flavours: Any) -> None:
         counts = _numbers("flavours", flavours, checks.coefficient, len(sea))
         ends = [_numbers("a target", t, checks.scale, len(sea)) for t in checks.sequence("to", to)]
@@ -56,7 +82,7 @@ class _Masses(Targets):
         return flavour_weights(estimate, operator, self._kappas, self._exponents)
 
 
-class _TwistedMasses(Targets):
+class _TwistedMasses(Part):
     stream = TwistedMasses.stream
 
     def __init__(self, sea: tuple[float, ...], mus: Any, kind: str) -> None:
@@ -70,9 +96,32 @@ class _TwistedMasses(Targets):
         return estimate.twisted_mass_weights(operator, self._mus, self._kind, self._kappa)
 
 
-def targets(kappa: Any, to: Any, flavours: Any, twisted_mass: Any, kind: Any) -> Targets:
-    """Check the arguments of `reweight`, and make its targets: other masses, or twisted masses."""
+class _Rational(Part):
+    stream = RationalWeight.stream
+
+    def __init__(self, sea: tuple[float, ...], given: Any) -> None:
+        if len(sea) != 1:
+            raise InputError("a rational weight needs one kappa, that of its quark")
+        if len(numbers := checks.sequence("rational", given)) != 3:
+            raise InputError(f"rational must be the degree, ra and rb, not {given!r}")
+        self._kappa, self._rational = sea[0], Rational.checked(numbers[0], numbers[1:])
+        self.each = [Target(sea, None, RATIONAL, self._rational)]
+
+    def weights(self, estimate: pade_z2, operator: Any) -> list[Weight]:
+        degree, *ends = self._rational
+        return [estimate.rational_weight(operator, degree, ends, self._kappa)]
+
+
+def part(kappa: Any, to: Any, flavours: Any, twisted_mass: Any, kind: Any, rational: Any) -> Part:
+    """Check the arguments of `reweight`, and make the run for its targets."""
     sea = _numbers("kappa", kappa, checks.scale)
+    if rational is not None:
+        if any(other is not None for other in (to, flavours, twisted_mass, kind)):
+            raise InputError(
+                "a rational weight (--rational) goes with no other weight. For several, make "
+                "a run for each and multiply them, or use --openqcd"
+            )
+        return _Rational(sea, rational)
     if twisted_mass is not None:
         if to is not None or flavours is not None:
             raise InputError(
@@ -85,6 +134,6 @@ def targets(kappa: Any, to: Any, flavours: Any, twisted_mass: Any, kind: Any) ->
     if to is None or flavours is None:
         raise InputError(
             "give the targets (--to) and the flavours (--flavours), or a twisted mass "
-            "(--twisted-mass)"
+            "(--twisted-mass), or a rational function (--rational)"
         )
     return _Masses(sea, to, flavours)

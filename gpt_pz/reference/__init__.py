@@ -11,6 +11,7 @@ It is slow, and shares no numerical code with the rest of the package, so each c
     estimator    section 4, log-determinants and ratios
     density      section 5, the density of states
     exact        the answers, from dense algebra
+    weights      openQCD's weights and the sign, from dense algebra
 """
 
 from .density import density_of_states
@@ -20,6 +21,7 @@ from .loops import hopping_trace
 from .noise import z2_noise
 from .pade import pade_log
 from .solver import m3r
+from .weights import rational_weight, sign, twisted_mass_weight
 from .wilson import hopping_matrix, wilson_matrix
 
 __all__ = [
@@ -31,7 +33,10 @@ __all__ = [
     "pade_log",
     "pade_z2",
     "pade_z2_ratio",
+    "rational_weight",
     "sample",
+    "sign",
+    "twisted_mass_weight",
     "wilson_matrix",
     "z2_noise",
 ]

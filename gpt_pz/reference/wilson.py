@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import expm
 
 from .._errors import InputError
 from .paths import ANTIPERIODIC, STEPS, ahead, dagger, link, transport, with_phases
@@ -63,23 +64,33 @@ def wilson_matrix(
     csw: float = 0,
     mu: float = 0,
     cF: float = 1,
+    clover: str = "usual",
 ) -> sparse.csr_array:
     """M = 1 - κD - κ csw Σ_{a<b} γ_a γ_b F_ab + 2iκμ γ5, which is 2κ times GPT's operator.
 
-    With open boundaries, 2κ (cF - 1) is added on the time slices 1 and T - 2.
+    With open boundaries, 2κ (cF - 1) is added on the time slices 1 and T - 2. With
+    clover="exponential", the diagonal c + P, where P is the term of csw, becomes c exp(P).
     """
+    if clover not in ("usual", "exponential"):
+        raise InputError(f"clover must be 'usual' or 'exponential', not {clover!r}")
     if not 0 < kappa < np.inf:
         raise InputError(f"kappa must be positive and finite, not {kappa}")
     D = hopping_matrix(U, boundary_phases)
     U, is_open = np.asarray(U, dtype=complex), boundary_phases[3] == 0
     unit = np.broadcast_to(np.eye(3), U.shape[1:])
-    diagonal = _term(np.eye(4) + 2j * kappa * mu * GAMMA5, unit)
+    c, P = _term(np.eye(4), unit), 0 * _term(np.eye(4), unit)
     if csw:
         for a, b in combinations(GAMMA, 2):
-            diagonal -= kappa * csw * _term(GAMMA[a] @ GAMMA[b], _field_strength(U, a, b))
+            P -= kappa * csw * _term(GAMMA[a] @ GAMMA[b], _field_strength(U, a, b))
     if cF != 1:
         if not is_open:
             raise InputError("cF needs open boundaries, which are a boundary phase of 0 in time")
         outer = np.isin(np.arange(U.shape[4]), [1, U.shape[4] - 2])
-        diagonal += 2 * kappa * (cF - 1) * _term(np.eye(4), unit * outer[:, None, None])
+        c = c + 2 * kappa * (cF - 1) * _term(np.eye(4), unit * outer[:, None, None])
+    if clover == "exponential":
+        blocks = [expm(P[n : n + 12, n : n + 12].toarray()) for n in range(0, P.shape[0], 12)]
+        diagonal = c @ sparse.csr_array(sparse.block_diag(blocks))
+    else:
+        diagonal = c + P
+    diagonal = diagonal + 2j * kappa * mu * _term(GAMMA5, unit)
     return _with_quarks(diagonal, U, is_open) - kappa * D

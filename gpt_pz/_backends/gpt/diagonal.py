@@ -28,14 +28,15 @@ def require_mass(operator: Any, mass: float, params: dict, is_open: bool) -> Non
 
     GPT makes an operator by giving an old one a new mass, and not every kind takes it. The clover
     term has no trace over the two upper spins, and a twisted mass is imaginary. So the mean real
-    part of those two diagonal entries is the mass term, with cF - 1 more on two slices.
+    part of those two diagonal entries is the mass term, with cF - 1 more on two slices. An
+    exponential clover term is made from such a `linear` one.
     """
     fields, total, square = Fermions(operator.F_grid_eo, g.even, is_open), 0.0, 0.0
     unit, image = fields.new(1), fields.new(1)
     for spin in range(2):
         fields.read(unit)[:] = np.eye(12)[3 * spin, :, None, None]
         fields.confine(unit)
-        operator.Mooee.specialized_singlet_callable()(image, unit)
+        getattr(operator, "linear", operator.Mooee).specialized_singlet_callable()(image, unit)
         entries, squares = fields.summed_dots([(image, unit), (image, image)])[:, 0].real
         total, square = total + entries, square + squares
     count, expected = fields.size / 6, mass_term(params, mass)

@@ -146,6 +146,7 @@ class _Blocks(Blocks):
 
         self._hop, self._divide = calls(operator.Meooe), calls(operator.Mooee.inv())
         self._multiply = calls(operator.Mooee)[False]
+        self._slope = operator.slope if "spread" in operator.params_constructor else None
 
     # Grid takes the parity from the field.
     def hop(self, out: Any, field: Any, onto: int, adjoint: bool = False) -> None:
@@ -162,6 +163,13 @@ class _Blocks(Blocks):
 
     def gamma5(self, field: Any) -> Any:
         return g(g.gamma[5] * field)
+
+    def by_mass(self, field: Any, parity: int) -> Any:
+        if not self._slope:
+            return field
+        self._wake()
+        self._slope(out := self.fields[parity].new(1), field)
+        return out
 
 
 class LatticeBlockHopping(DividedHopping, BlockHopping):
@@ -226,7 +234,9 @@ class PlainHopping(_LatticeHopping):
     def __init__(self, links: Sequence[Any], form: Form, traits: Traits) -> None:
         # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
         params = {"mu": 0.0, "boundary_phases": [1.0] * 4}
-        build = partial(Kernels("wilson_twisted_mass", links, params, factor=-2).at, 0.0)
+        build = partial(
+            Kernels(g.qcd.fermion.wilson_twisted_mass, links, params, factor=-2).at, 0.0
+        )
         super().__init__(links[0].grid, build, form, traits)
         self.links, self.kernel = LatticeLinks(links), build
 

@@ -25,49 +25,55 @@ def _release(operators: dict[Any, Any]) -> None:
 class Kernels:
     def __init__(
         self,
-        name: str,
+        make: Callable[[list, dict], Any],
         links: Sequence[Any],
         params: dict,
         factor: float = 1,
         check: Callable[[Any, float], None] = lambda operator, mass: None,
     ) -> None:
-        """Prepare to make `g.qcd.fermion.<name>` on `factor` times the double-precision links.
+        """Prepare to `make` operators on `factor` times the double-precision links.
 
         `check` is given each operator, with its mass, whenever that has been made or woken.
         """
-        self._make, self._params, self._check = getattr(g.qcd.fermion, name), params, check
+        self._make, self._params, self._check = make, params, check
         self._source, self._factor = links, factor
         self._links: dict[Precision, list] = {Precision.DOUBLE: list(links)} if factor == 1 else {}
-        self._operators: dict[tuple[float, Precision], Any] = {}
+        self._operators: dict[tuple[float, float, Precision], Any] = {}
         self._awake: dict[Precision, list] = {precision: [] for precision in Precision}
         finalize(self, _release, self._operators).atexit = False
 
-    def new(self, mass: float, precision: Precision) -> Any:
-        """Make a new GPT operator for the caller to keep. This class never suspends it."""
+    def new(self, mass: float, precision: Precision, spread: float = 0.0) -> Any:
+        """Make a new GPT operator for the caller to keep. This class never suspends it.
+
+        Only an `ExponentialClover` takes a `spread`.
+        """
         if precision not in self._links:
             scaled = (g(self._factor * link) for link in self._source)
             self._links[precision] = [g.convert(link, PRECISIONS[precision]) for link in scaled]
-        operator = self._make(self._links[precision], self._params | {"mass": mass})
+        params = self._params | {"mass": mass} | ({"spread": spread} if spread else {})
+        operator = self._make(self._links[precision], params)
         self._check(operator, mass)
         return operator
 
-    def ready(self, mass: float, precision: Precision, held: int = HELD) -> Any:
+    def ready(
+        self, mass: float, precision: Precision, spread: float = 0.0, held: int = HELD
+    ) -> Any:
         """The shared GPT operator at this mass, made or woken if need be.
 
         Others of its precision are then suspended first, so that at most `held` are awake.
         """
-        operator = self._operators.get((mass, precision))
+        operator = self._operators.get(key := (mass, spread, precision))
         if operator is None or operator.interface.obj is None:
             awake = self._awake[precision]
             while len(awake) >= held:
                 awake.pop().suspend()  # the masses come round in order, so the last is needed last
             if operator is None:
-                operator = self._operators[mass, precision] = self.new(mass, precision)
+                operator = self._operators[key] = self.new(mass, precision, spread)
             else:  # its own `update` would import the links twice
                 operator.interface.setup(*operator.interface.setup_arguments)
                 self._check(operator, mass)
             awake.append(operator)
         return operator
 
-    def at(self, mass: float, precision: Precision) -> Kernel:
-        return partial(self.ready, mass, precision)
+    def at(self, mass: float, precision: Precision, spread: float = 0.0) -> Kernel:
+        return partial(self.ready, mass, precision, spread)

@@ -18,7 +18,7 @@ from ..ranks import Ranks
 from .grids import make_grid
 from .importing import import_gpt
 from .links import check_links as check_lattices
-from .links import plaquette
+from .links import plaquette, scaled_by_slice
 from .ranks import GridRanks, WorldRanks
 
 g = import_gpt()
@@ -70,7 +70,10 @@ def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info
     links = _lattices(grid, U, header.is_open)
     trace = grid.globalsum(link_trace(U)) / grid.Nprocessors
     info = Info.of(header, plaquette(links))
-    stale, _ = reading(ranks, lambda: gauge.verify_claims(path, header, info.plaquette, trace), len)
+    stated = gauge.as_stated(
+        header, info.plaquette, lambda f: plaquette([scaled_by_slice(u, 3, 1.0 * f) for u in links])
+    )
+    stale, _ = reading(ranks, lambda: gauge.verify_claims(path, header, stated, trace), len)
     for warning in stale:
         warn(warning, RuntimeWarning)
     return links, info

@@ -18,9 +18,10 @@ from ..._errors import InputError
 from ..._formats.header import spell
 from .. import boundaries
 from ..gauge_field import GaugeField
-from ..protocol import Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
+from ..protocol import USUAL, Determinant, Form, Mass, MassiveOperator, Matrix, Operator, Precision
 from .coarse import LatticeCoarsener
 from .diagonal import anisotropy, diagonal_log_det, mass_term, require_mass
+from .exponential_clover import ExponentialClover, exponential_clover
 from .fields import Fermions, g
 from .grids import in_double
 from .hopping import DividedHopping, FineHopping, PlainHopping, Traits, WholeOperator
@@ -34,6 +35,7 @@ _UNDERSTOOD = {
     "wilson_clover": {"mass", "boundary_phases", "kappa", "cF", "use_legacy", "n_rhs", *_CLOVER},
     "wilson_twisted_mass": {"mass", "boundary_phases", "mu"},
 }
+_EXPONENTIAL = "exponential_clover"
 _NOT_PASSED_ON = ("kappa", "multi_rhs", "use_legacy")
 """Options left out when we make our own operators. GPT derives the first two from the others.
 The legacy clover operator is the same matrix as the usual one, but keeps its old diagonal when GPT
@@ -58,7 +60,7 @@ class LatticeWilson(MassiveOperator):
     def __init__(
         self, name: str, U: Sequence[Any], params: dict, dagger: bool = False, original: Any = None
     ) -> None:
-        """Describe GPT's operator `g.qcd.fermion.<name>(U, params)`, or with `dagger` its adjoint.
+        """Describe the operator `g.qcd.fermion.<name>(U, params)`, or with `dagger` its adjoint.
 
         `original` is the user's own object for it, if there is one to compare ours with.
         """
@@ -69,7 +71,7 @@ class LatticeWilson(MassiveOperator):
             raise InputError(f"kappa must be positive and finite, not {kappa:g}")
         phases = boundaries.checked_phases(params["boundary_phases"])
         # To GPT's twisted-mass operator a phase of 0 is only a factor, and all slices have quarks.
-        opened = name == "wilson_clover" and phases[3] == 0
+        opened = name != "wilson_twisted_mass" and phases[3] == 0
         dims = U[0].grid.fdimensions
         boundaries.require_consistent(opened, links_are_open, params.get("cF", 1), dims)
         self._traits = Traits(dagger, not params.get("mu"), opened)
@@ -79,7 +81,7 @@ class LatticeWilson(MassiveOperator):
         self.grid = self.U[0].grid
         self.ranks = GridRanks(self.grid)
         self._size = 12 * int(np.prod(dims[:3])) * (dims[3] - 2 * opened)
-        self._form = Form.FULL
+        self._form, self.is_linear = Form.FULL, name != _EXPONENTIAL
         self.description = (
             f"a GPT Wilson operator on {spell(dims)} "
             f"with {'open boundaries and ' * opened}ranks {self.grid.mpi}"
@@ -107,7 +109,8 @@ class LatticeWilson(MassiveOperator):
         if (kernels := self._in_use()) is None:
             params = {key: value for key, value in self.params.items() if key not in _NOT_PASSED_ON}
             check = partial(require_mass, params=params, is_open=self._traits.is_open)
-            self._in_use = ref(kernels := Kernels(self._name, self.U, params, check=check))
+            make = getattr(g.qcd.fermion, self._name) if self.is_linear else exponential_clover
+            self._in_use = ref(kernels := Kernels(make, self.U, params, check=check))
         return kernels
 
     @property
@@ -171,6 +174,13 @@ class LatticeWilson(MassiveOperator):
             )
         return [(hopping, (0.5 / d) ** self._form.steps, self._size * np.log(d)) for d in diagonals]
 
+    def _diagonal_log_det(self, kernels: Kernels, mass: float) -> complex:
+        if self.is_linear:
+            return diagonal_log_det(kernels.ready(mass, Precision.DOUBLE, held=1), self._traits)
+        # The exponent has no trace, so only the factor before the exponential counts.
+        m, outer = mass_term(self.params, mass), 24 * np.prod(self.grid.fdimensions[:3])
+        return self._size * np.log(m) + outer * np.log(abs(1 + (self.params["cF"] - 1) / m))
+
     def _divided(self, masses: Sequence[float]) -> list[tuple]:
         kernels = self._kernels()
         if self._original is not None:
@@ -180,7 +190,7 @@ class LatticeWilson(MassiveOperator):
             (
                 DividedHopping(self.grid, partial(kernels.at, mass), self._form, self._traits),
                 (-1.0) ** self._form.steps,
-                diagonal_log_det(kernels.ready(mass, Precision.DOUBLE, held=1), self._traits),
+                self._diagonal_log_det(kernels, mass),
             )
             for mass in masses
         ]
@@ -215,22 +225,29 @@ class LatticeWilson(MassiveOperator):
         )
 
     def _checked(
-        self, kernels: Kernels, mass: float, others: Sequence[Any], precision: Precision
+        self,
+        kernels: Kernels,
+        mass: float,
+        spread: float,
+        others: Sequence[Any],
+        precision: Precision,
     ) -> Kernel:
         """The kernel at this mass, checked to equal each user's operator up to the mass shift."""
-        operator = kernels.ready(mass, precision)
 
-        def shifted(shift: float, vector: Any) -> Any:
-            return g(operator * vector) + shift * vector
+        def action(own: float, vector: Any) -> Any:
+            if self.is_linear:
+                return g(kernels.ready(mass, precision) * vector) + (own - mass) * vector
+            return kernels.ready(own, precision) * vector
 
+        grid = kernels.ready(mass, precision, spread).F_grid
         for user in (self, *others):
-            user._compare(operator.F_grid, partial(shifted, user.params["mass"] - mass))
-        return kernels.at(mass, precision)
+            user._compare(grid, partial(action, user.params["mass"]))
+        return kernels.at(mass, precision, spread)
 
-    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> FineHopping:
-        kernels = self._kernels()
-        build = partial(self._checked, kernels, mass, others)
-        lend = partial(kernels.new, mass, self._precision)
+    def at_mass(self, mass: float, others: Sequence[Any] = (), spread: float = 0.0) -> FineHopping:
+        kernels, spread = self._kernels(), 0.0 if self.is_linear else spread
+        build = partial(self._checked, kernels, mass, spread, others)
+        lend = partial(kernels.new, mass, self._precision, spread)
         coarsener = LatticeCoarsener(self.grid, mass, self._traits, build, self.at_mass, self._key)
         return FineHopping(self.grid, build, self._traits, lend, coarsener)
 
@@ -239,7 +256,7 @@ class LatticeWilson(MassiveOperator):
 
     def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
         form = Form.EVEN_ODD if even_odd else Form.FULL
-        build = partial(self._checked, self._kernels(), mass, ())
+        build = partial(self._checked, self._kernels(), mass, 0.0, ())
         return WholeOperator(self.grid, build, form, self._traits)
 
     @property
@@ -250,13 +267,14 @@ class LatticeWilson(MassiveOperator):
 def recognise(operator: Any) -> LatticeWilson | None:
     """Wrap one of GPT's own Wilson operators. None for any other, or for an unknown option."""
     name, params = getattr(operator, "name", None), getattr(operator, "params_constructor", {})
+    exponential = type(operator) is ExponentialClover
     if (
         name not in _UNDERSTOOD
-        or not type(operator).__module__.startswith("gpt.")
+        or not (exponential or type(operator).__module__.startswith("gpt."))
         or {key for key, value in params.items() if value is not False} - _UNDERSTOOD[name]
     ):
         return None
-    awake = operator.interface.obj is not None
+    name, awake = _EXPONENTIAL if exponential else name, operator.interface.obj is not None
     return LatticeWilson(name, operator.U, params, operator.daggered, operator if awake else None)
 
 
@@ -267,6 +285,7 @@ def wilson(
     csw: float = 0.0,
     mu: float = 0.0,
     cF: float = 1.0,
+    clover: str = USUAL,
 ) -> LatticeWilson:
     """`gpt_pz.wilson` for GPT links: the operator M / 2κ, which GPT builds on its first use.
 
@@ -277,8 +296,8 @@ def wilson(
     params = {"mass": 0.5 / checks.scale("kappa", kappa) - 4, "boundary_phases": phases}
     csw, mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)
     if not mu:
-        clover = {"csw_r": csw, "csw_t": csw, "cF": cF}
-        return LatticeWilson("wilson_clover", U, params | _CLOVER | clover)
+        name = _EXPONENTIAL if csw and clover != USUAL else "wilson_clover"
+        return LatticeWilson(name, U, params | _CLOVER | {"csw_r": csw, "csw_t": csw, "cF": cF})
     if csw or phases[3] == 0 or cF != 1:
         raise InputError(
             f"GPT has no operator with both {'csw' if csw else 'open boundaries'} and mu; "

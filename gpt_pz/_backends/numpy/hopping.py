@@ -136,12 +136,17 @@ class WilsonHopping(Hopping):
 
 
 class _Blocks(Blocks):
-    def __init__(self, kernels: Kernels, inverse: np.ndarray, precision: Precision) -> None:
+    def __init__(
+        self, kernels: Kernels, inverse: np.ndarray, slope: np.ndarray | None, precision: Precision
+    ) -> None:
         self._kernels, self._precision = kernels, precision
         even, odd = (kernels.sites[parity] for parity in (0, 1))
         size = SLOTS * len(even)
         self.fields = ArrayFields(even, size, precision), ArrayFields(odd, size, precision)
         self._inverse = [inverse[sites].astype(precision.dtype) for sites in (even, odd)]
+        self._slope = (
+            [] if slope is None else [slope[s].astype(precision.dtype) for s in (even, odd)]
+        )
 
     def hop(self, out: np.ndarray, field: np.ndarray, onto: int, adjoint: bool = False) -> None:
         self._kernels.onto(onto, self._precision, adjoint)(out, field)
@@ -164,13 +169,21 @@ class _Blocks(Blocks):
         signs = GAMMA5.astype(field.dtype)[:, None]
         return (signs * field.reshape(-1, 4, 3 * field.shape[1])).reshape(field.shape)
 
+    def by_mass(self, field: np.ndarray, parity: int) -> np.ndarray:
+        if not self._slope:
+            return field
+        return (self._slope[parity] @ field.reshape(-1, 12, field.shape[1])).reshape(field.shape)
+
 
 class WilsonBlockHopping(WilsonHopping, BlockHopping):
     """A = d_e⁻¹ D_eo d_o⁻¹ D_oe / 4 of the operator d - D / 2. `inverse` is d⁻¹ at each site."""
 
-    def __init__(self, kernels: Kernels, inverse: np.ndarray, real: bool) -> None:
+    def __init__(
+        self, kernels: Kernels, inverse: np.ndarray, slope: np.ndarray | None, real: bool
+    ) -> None:
+        """`slope` is the change of d with the mass, or None if that is 1."""
         super().__init__(kernels, Form.EVEN_ODD, inverse / 2, real)
-        self._blocks = cache(lambda precision: _Blocks(kernels, inverse, precision))
+        self._blocks = cache(lambda precision: _Blocks(kernels, inverse, slope, precision))
 
     def blocks(self, precision: Precision) -> Blocks:
         return self._blocks(precision)

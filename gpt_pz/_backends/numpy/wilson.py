@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -15,7 +15,7 @@ from ..._su3 import check_links, check_shape, is_open
 from .. import boundaries
 from ..dirac import GAMMA5
 from ..gauge_field import GaugeField
-from ..protocol import Determinant, Form, Mass, MassiveOperator, Operator, Precision
+from ..protocol import CLOVERS, USUAL, Determinant, Form, Mass, MassiveOperator, Operator, Precision
 from .hopping import Kernels, WilsonBlockHopping, WilsonHopping
 from .links import clover_term, dagger
 from .whole import WholeOperator
@@ -27,7 +27,14 @@ class Wilson(MassiveOperator, LinearOperator):
     backend = "numpy"
 
     def __init__(
-        self, U: Any, kappa: float, boundary_phases: Any, csw: float, mu: float, cF: float
+        self,
+        U: Any,
+        kappa: float,
+        boundary_phases: Any,
+        csw: float,
+        mu: float,
+        cF: float,
+        clover: str,
     ) -> None:
         self._kappa = checks.scale("kappa", kappa)
         self._csw, self._mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)
@@ -50,6 +57,9 @@ class Wilson(MassiveOperator, LinearOperator):
         self.description = f"a NumPy Wilson operator on {shape}"
         self._field = GaugeField.of(dims, self._open, np.einsum("mxyztaa->m", links))
         self._clover = self._csw * clover_term(links) if self._csw else None
+        self.is_linear = checks.choice("clover", clover, CLOVERS) == USUAL or not self._csw
+        self._outer = np.zeros(1)
+        """cF - 1 on the sites of the outer two slices, and else 0."""
         if self._open:
             links = self._interior(links)
         for direction, phase in enumerate(phases):
@@ -63,21 +73,34 @@ class Wilson(MassiveOperator, LinearOperator):
         return self._field
 
     def _interior(self, links: np.ndarray) -> np.ndarray:
-        """Cut the links and the clover term down to the slices of the quarks, and add cF's term."""
+        """Cut the links and the clover term down to the slices of the quarks."""
         dims = links.shape[1:5]
-        if self._clover is not None or self._cF != 1:
-            term = np.zeros((*dims, 12, 12)) if self._clover is None else self._clover
-            term = term.reshape(*dims, 12, 12)[:, :, :, 1:-1]
-            term[:, :, :, [0, -1]] += (self._cF - 1) * np.eye(12)
-            self._clover = term.reshape(-1, 12, 12)
+        if self._clover is not None:
+            self._clover = self._clover.reshape(*dims, 12, 12)[:, :, :, 1:-1].reshape(-1, 12, 12)
+        self._outer = np.zeros((*dims[:3], dims[3] - 2))
+        self._outer[..., [0, -1]] = self._cF - 1
         return links[:, :, :, :, 1:-1].copy()
+
+    @cached_property
+    def _clover_modes(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(cast(np.ndarray, self._clover))
 
     def _diagonal(self, kappa: float) -> np.ndarray:
         """The site-diagonal part, as [site, 12, 12]."""
-        block = np.diag(1 + 2j * kappa * self._mu * np.repeat(GAMMA5, 3))
+        twist = np.diag(2j * kappa * self._mu * np.repeat(GAMMA5, 3))
+        scales = 1 + 2 * kappa * self._outer.reshape(-1, 1, 1)
+        if not self.is_linear:
+            values, vectors = self._clover_modes
+            powers = scales * np.exp(2 * kappa * values)[:, None]
+            return twist + (powers * vectors) @ dagger(vectors)
+        block = twist + scales * np.eye(12)
         if self._clover is not None:
             return block + 2 * kappa * self._clover
         return np.broadcast_to(block, (self.shape[0] // 12, 12, 12))
+
+    def _normalised(self, mass: float) -> np.ndarray:
+        """The site-diagonal part of M / 2κ at this mass."""
+        return (mass + 4) * self._diagonal(0.5 / (mass + 4))
 
     def even_odd(self) -> "Wilson":
         other = copy(self)
@@ -105,7 +128,7 @@ class Wilson(MassiveOperator, LinearOperator):
 
     @property
     def is_plain(self) -> bool:
-        return self._clover is None and not self._mu
+        return self._clover is None and not self._mu and self._cF == 1
 
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:
         size = self.shape[0]
@@ -115,27 +138,32 @@ class Wilson(MassiveOperator, LinearOperator):
         return (
             isinstance(other, Wilson)
             and (self._csw, self._mu, self._cF) == (other._csw, other._mu, other._cF)
+            and self.is_linear == other.is_linear
             and np.array_equal(self._kernels.links, other._kernels.links)
             and (self._clover is None or np.array_equal(self._clover, other._clover))  # type: ignore[arg-type]
         )
 
-    def at_mass(self, mass: float, others: Sequence[Any] = ()) -> WilsonBlockHopping | None:
+    def at_mass(
+        self, mass: float, others: Sequence[Any] = (), spread: float = 0.0
+    ) -> WilsonBlockHopping | None:
         if self._has_odd_extent:
             return None
-        kappa = 0.5 / (mass + 4)
+        if self.is_linear or not spread:
+            diagonal, slope = self._normalised(mass), None
+        else:
+            above, below = self._normalised(mass + spread), self._normalised(mass - spread)
+            diagonal, slope = (above + below) / 2, (above - below) / (2 * spread)
         try:
-            inverse = 2 * kappa * np.linalg.inv(self._diagonal(kappa))
+            return WilsonBlockHopping(self._kernels, np.linalg.inv(diagonal), slope, not self._mu)
         except np.linalg.LinAlgError:
             return None
-        return WilsonBlockHopping(self._kernels, inverse, real=not self._mu)
 
     def dirac(self, mass: float, even_odd: bool) -> WholeOperator:
         if even_odd and self._has_odd_extent:
             raise InputError("the even-odd kinds of weight need a lattice with even extents")
-        kappa = 0.5 / (mass + 4)
-        diagonal = self._diagonal(kappa) / (2 * kappa)
+        diagonal = self._normalised(mass)
         if even_odd and not np.linalg.det(diagonal).all():
-            raise SpectrumError(f"the clover term is singular at kappa = {kappa}")
+            raise SpectrumError(f"the clover term is singular at kappa = {0.5 / (mass + 4):g}")
         # With open boundaries the first slice here is slice 1, so the parities are swapped.
         return WholeOperator(self._kernels, diagonal, int(self._open) if even_odd else 2)
 
@@ -204,6 +232,7 @@ def wilson(
     csw: float = 0.0,
     mu: float = 0.0,
     cF: float = 1.0,
+    clover: str = USUAL,
 ) -> Wilson:
     """The Wilson matrix M = 1 - κD on a copy of the links U[mu, x, y, z, t, a, b].
 
@@ -213,5 +242,8 @@ def wilson(
     `boundary_phases` is (1, 1, 1, -1) by default, or (1, 1, 1, 0) if the last links in time are 0.
     That 0 means open boundaries: M then has only the rows of the time slices 1 to T - 2, and `cF`
     is the improvement coefficient on the outer two.
+
+    With `clover="exponential"`, the usual diagonal c + 2κP becomes c exp(2κP), as with openQCD's
+    `isw 1`. c is 1, plus the term of `cF`.
     """
-    return Wilson(U, kappa, boundary_phases, csw, mu, cF)
+    return Wilson(U, kappa, boundary_phases, csw, mu, cF, clover)

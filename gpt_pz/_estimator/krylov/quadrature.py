@@ -62,9 +62,16 @@ class GaussRules:
         return np.sqrt(abs(self._squares))
 
     @np.errstate(all="ignore")
-    def gaps(self) -> np.ndarray:
-        """How far from each rule the Gauss-Radau rule is that has a node at the last point."""
-        return abs(self._sum(-self._shifts[-1] + self._carried[-1] + self._shifts - self._carried))
+    def gaps(self, apart: bool = False) -> np.ndarray:
+        """How far from each rule the Gauss-Radau rule is that has a node at the last point.
+
+        With `apart`, the distances of the fractions are added up whatever their signs are. That
+        bounds the error of any function.
+        """
+        pivots = -self._shifts[-1] + self._carried[-1] + self._shifts - self._carried
+        if apart:
+            return abs(self._weights) @ abs(self._squares / pivots)[: self._weights.shape[1]]
+        return abs(self._sum(pivots))
 
 
 def between_bounds(
@@ -73,12 +80,14 @@ def between_bounds(
     lowest: float,
     tolerances: np.ndarray,
     residual: float | None = None,
+    ripples: bool = False,
 ) -> np.ndarray:
     """v† f(X) v and a bound on its error, as [2, function, vector], for a positive matrix X.
 
     `fractions` gives the functions above a floor, and `lowest` is the lowest eigenvalue that is
     known. A lower one is allowed for if it shows. The sequence goes on until each error is within
-    its function's tolerance, or else until X ξ = v has the given relative `residual`.
+    its function's tolerance, or else until X ξ = v has the given relative `residual`. With
+    `ripples`, the derivatives of a function need not alternate in sign.
     """
 
     def rules_above(floor: float) -> GaussRules:
@@ -92,7 +101,7 @@ def between_bounds(
             if floor < SINGULAR * sequence.row(0)[0].max():
                 raise SpectrumError("the matrix is singular to the precision of M† M")
             rules = rules_above(floor := floor / _LOWER)
-        gaps, left = rules.gaps(), rules.residuals[-2]
+        gaps, left = rules.gaps(ripples), rules.residuals[-2]
         if residual:
             ready = left <= residual * sequence.norm
         else:
@@ -102,15 +111,15 @@ def between_bounds(
     return found
 
 
-def squares_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
-    """|f(H) v|² as [function, vector], from the Lanczos matrix of each v.
+def images_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
+    """f(H) v as [function, Lanczos vector, v], from the Lanczos matrix of each v.
 
     The tridiagonal systems of all poles are solved as one long one.
     """
     rows = np.array([sequence.row(n) for n in range(sequence.length)]).reshape(
         -1, 2, len(sequence.norm)
     )
-    squares = np.zeros((len(fractions.constants), len(sequence.norm)))
+    images = np.zeros((len(fractions.constants), len(rows), len(sequence.norm)))
     for vector in np.flatnonzero(sequence.norm):
         diagonal, couplings = rows[..., vector].T
         beside = np.tile(np.append(-couplings[:-1], 0), len(fractions.points))
@@ -119,8 +128,6 @@ def squares_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
         )
         unit = np.eye(1, len(rows))
         solved = solve_banded((1, 1), bands, np.tile(unit[0], len(fractions.points)))
-        images = fractions.constants[:, None] * unit + fractions.weights @ solved.reshape(
-            -1, len(rows)
-        )
-        squares[:, vector] = np.sum(abs(images) ** 2, axis=1) * sequence.norm[vector] ** 2
-    return squares
+        poles = fractions.weights @ solved.reshape(-1, len(rows))
+        images[..., vector] = fractions.constants[:, None] * unit + poles
+    return images * sequence.norm

@@ -28,7 +28,13 @@ def _hessenberg(matrix: Matrix, source: Field, degree: int, residual: float) -> 
     return hessenberg[: len(basis), : len(basis) - 1]
 
 
-def _in_stable_order(roots: np.ndarray) -> np.ndarray:
+def harmonic_roots(hessenberg: np.ndarray) -> np.ndarray:
+    """The roots of the residual polynomial of GMRES, from Arnoldi's matrix with its last row."""
+    roots = eigvals(hessenberg.conj().T @ hessenberg, hessenberg[:-1].conj().T)
+    return roots[np.isfinite(roots) & (roots != 0)]
+
+
+def in_stable_order(roots: np.ndarray) -> np.ndarray:
     """Roots in Leja's order: each is the one at which the product so far is largest.
 
     No mode then grows large on the way. A root far outside the others comes several times.
@@ -47,10 +53,7 @@ def gmres_roots(matrix: Matrix, source: Field, degree: int, residual: float) -> 
     It has this `degree`, or a lower one if that leaves no more than the relative `residual`.
     """
     small = _hessenberg(matrix, source, degree, residual)
-    roots = matrix.fields.ranks.on_root(
-        lambda: eigvals(small.conj().T @ small, small[:-1].conj().T)
-    )
-    return _in_stable_order(roots[np.isfinite(roots) & (roots != 0)])
+    return in_stable_order(matrix.fields.ranks.on_root(lambda: harmonic_roots(small)))
 
 
 def relax(matrix: Matrix, roots: np.ndarray, residual: Field, solution: Field = None) -> None:

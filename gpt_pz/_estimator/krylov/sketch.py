@@ -87,12 +87,13 @@ class Sketch:
             banded[n + 1 - len(back) : n + 2, n] = np.append(np.negative(back), 1) / gain
         return solve_triangular(self.triangle[:-1, :-1], (self.triangle @ banded).T, trans="T").T
 
-    def _shifted(self, x: float) -> np.ndarray:
+    def shifted(self, x: float) -> np.ndarray:
+        """The `hessenberg` matrix of 1 - x A."""
         return np.eye(self.length + 1, self.length) - x * self.hessenberg
 
     def residuals(self, x: float) -> np.ndarray:
         """The least relative residual of (1 - x A) ξ = η after 0, 1, ... steps."""
-        shifted = self._shifted(x)
+        shifted = self.shifted(x)
         with np.errstate(all="ignore"):
             # The values Ψ_n(1 / x) span the left null space.
             values = solve_triangular(shifted[1:], -shifted[0], trans="T")
@@ -100,7 +101,7 @@ class Sketch:
 
     def resolvent(self, x: float) -> np.ndarray:
         """The coefficients of the Ψ_n in (1 - x A)⁻¹, for the least residual."""
-        return lstsq(self._shifted(x), np.eye(self.length + 1)[0], lapack_driver="gelsy")[0]
+        return lstsq(self.shifted(x), np.eye(self.length + 1)[0], lapack_driver="gelsy")[0]
 
     def logarithm(self, pade: PadeLog, xs: np.ndarray) -> np.ndarray:
         """The coefficients a[x, n] of the Ψ_n in the approximant of log(1 - x A)."""

@@ -34,6 +34,8 @@ class Question:
     """None leaves each matrix its own kappa."""
     kind: object = None
     """A kind of weight, whose route supplies the determinants from the one matrix."""
+    signed: bool = False
+    """Whether that weight is a modulus, which is to be given the sign of det M."""
     timer: Timer = lambda phase: None
     started: float = field(default_factory=time.perf_counter, init=False)
     problems: list[Problem] = field(default_factory=list, init=False)

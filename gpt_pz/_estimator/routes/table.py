@@ -5,11 +5,13 @@ from .logarithm.route import PadeLogarithms
 from .masses.route import NearbyMasses
 from .modulus import Moduli
 from .quotient import Quotient
+from .rational import RationalWeight
 from .route import Route
 from .twisted import TwistedMasses
 
 ROUTES: list[type[Route]] = [
     TwistedMasses,
+    RationalWeight,
     NearbyMasses,
     Quotient,
     PadeLogarithms,

@@ -1,4 +1,4 @@
-"""The signs of weights whose method gives only the modulus of a determinant."""
+"""The sign of a determinant by itself, and of weights whose method gives only a modulus."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -7,9 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._errors import ConvergenceError, LimitError, SpectrumError, warn
+from ..._backends.protocol import MassiveOperator
+from ..._errors import ConvergenceError, InputError, LimitError, SpectrumError, warn
 from ..options import FEWEST_NOISES, Options
+from ..real_modes.sign import Sign, wilson_sign
 from ..result import Result, principal
+from ..routes.question import Question
 from ..weight import Weight, require_real_powers
 
 LogDets = Callable[[Options], list[Result]]
@@ -29,6 +32,47 @@ def _signed_logarithms(log_dets: LogDets, options: Options) -> list[Result] | No
             if all(result.error_imag == 0 for result in results):
                 return results
     return None
+
+
+def sign(question: Question, log_dets: LogDets) -> Sign:
+    """The sign of a question's one determinant: from its real modes, or else from its logarithm."""
+    [operator], options, kappas = question.operators, question.options, question.kappas
+    started, failure = time.perf_counter(), None
+    if isinstance(operator, MassiveOperator):
+        if operator.has_twisted_mass:
+            raise InputError("with a twisted mass the determinant is complex, so it has no sign")
+        hopping = operator.at_mass(operator.masses(kappas)[0].value)
+        if hopping and options.method.name != "exact":
+            try:
+                with operator.running():
+                    return wilson_sign(operator, hopping, kappas, options)
+            except (ConvergenceError, SpectrumError) as fault:
+                if operator.backend == "gpt" or options.maxiter:
+                    raise
+                failure = fault  # a small matrix can still be factorised
+    elif options.has_inverter:
+        raise InputError(f"a sign by inverter needs a Wilson operator, not {operator.description}")
+    exact = options.method.name == "exact"
+    results = log_dets(options) if exact else _signed_logarithms(log_dets, options)
+    if not results or abs(np.sin(phase := results[0].value.imag)) > 1e-6:
+        raise failure or InputError(
+            f"the determinant of {operator.description} is not known to be real, or its spectrum "
+            "leaves its sign open. Its log det gives the phase, or says why it cannot"
+        )
+    cost = results[0].hops, 0, time.perf_counter() - started
+    return Sign(round(np.cos(phase)), None, None, False, *cost, f"log det by {results[0].route}")
+
+
+def with_sign(modulus: Weight, found: Sign) -> Weight:
+    """A weight's modulus times a sign, with the cost of both."""
+    return replace(
+        modulus,
+        log=principal(modulus.log + 1j * np.pi * (found.value < 0)),
+        hops=modulus.hops + found.hops,
+        solves=modulus.solves + found.solves,
+        seconds=modulus.seconds + found.seconds,
+        route=f"{modulus.route}, sign {found}",
+    )
 
 
 def with_signs(

@@ -2,18 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ..._errors import warn
+from ..meter import Foreseen
+from ..options import Options
+from ..real_modes.sign import Sign
 from ..routes.question import Question
 from ..routes.route import GiveWay, SampledRoute
 from ..routes.table import ROUTES
-from . import product
+from . import product, signs
 from .checkpoint import Checkpoint
 from .draws import PoissonRounds
 from .loop import Run
 from .rounds import UntilGoal
 from .signals import deferred
-from .signs import with_signs
 
 
 def _by_a_route(question: Question) -> list:
@@ -44,16 +47,34 @@ def _by_a_route(question: Question) -> list:
                 return routes.pop(0).answer(sampled)
 
 
+def _log_dets(question: Question, options: Options) -> list:
+    """The logarithms that a question's weights are made of, by these options."""
+    return _by_a_route(replace(question, options=options, exponents=None, kind=None))
+
+
+def sign(question: Question) -> Sign:
+    """The sign of the one determinant of a question."""
+    question.timer("sign")
+    return signs.sign(question, partial(_log_dets, question))
+
+
+def _signed(question: Question) -> list:
+    try:
+        [modulus] = _by_a_route(question)
+    except Foreseen as end:  # a dry run takes the whole sign, which is the smaller part
+        forecast, found = end.forecast, sign(question)
+        hops, seconds = forecast.hops + found.hops, forecast.seconds + found.seconds
+        raise Foreseen(forecast._replace(hops=hops, seconds=seconds)) from None
+    return [signs.with_sign(modulus, sign(question))]
+
+
 def answer(question: Question) -> list:
     """A `Result` for each logarithm that the question asks for, or a `Weight` for each weight."""
     question.timer("set-up and pilot")
+    if question.signed:
+        return _signed(question)
     found, options = _by_a_route(question), question.options
     if question.exponents is None or options.method.gives_phase or options.modulus:
         return found
-    return with_signs(
-        found,
-        question.exponents,
-        question.problems[-1].is_real,
-        lambda other: _by_a_route(replace(question, options=other, exponents=None)),
-        options,
-    )
+    real = question.problems[-1].is_real
+    return signs.with_signs(found, question.exponents, real, partial(_log_dets, question), options)

@@ -175,8 +175,8 @@ class Plan(NamedTuple):
 class Caution(NamedTuple):
     """How far rounds with fixed counts may trust the pilot's forecast of the variance."""
 
-    first_noises: int
-    """The fewest noises of the first round."""
+    first_noises: int = 1
+    """The fewest noises of the first round that are solved to the end."""
     first_risk: float = 1.0
     """The factor on the usual risk of the first round."""
     doubtful: bool = False

@@ -20,6 +20,9 @@ ORDERS = np.arange(1, 41)
 LOOSEST = 1e-3
 """The series is summed to this error however loose the goal is. With a looser one, the terms that
 are left out make the curvature look large, and runs take up to 17% more hops."""
+NEGLIGIBLE = 3
+"""The curvature is left to the pilot's noise if its spread is below this many tolerances, which is
+6% of the error. More would show in `bias`, and a third of it costs up to 10% more hops."""
 THOROUGH = 0.1
 """One solve of each pilot looks for a mode that crosses zero. With this fraction of the usual
 residual, it hides one with a chance of 1 in 10 000."""
@@ -54,9 +57,9 @@ def reach(ratios: Sequence[MassRatio]) -> float:
 
 
 def bounded(
-    ratios: Sequence[MassRatio], once: float, twice: float, error: float
+    ratios: Sequence[MassRatio], once: float, twice: float, tolerance: float
 ) -> Curvature | None:
-    """A curvature of 0, if the norms |G η| and |G² η| show that it is within this `error`.
+    """A curvature of 0, if the norms |G η| and |G² η| show that it is `NEGLIGIBLE`.
 
     By the Cauchy-Schwarz inequality, |Tr Gᵏ| is at most the product of the mean |G η| and |Gᵏ⁻¹ η|.
     """
@@ -65,7 +68,7 @@ def bounded(
         return None
     traces = once * unit**2 * np.append(once, twice / radius * (unit * radius) ** ORDERS[:-2])
     bounds = abs(np.array([ratio.coefficients(ORDERS[1:], unit) for ratio in ratios])) @ traces
-    if bounds.max() > min(error, LOOSEST):
+    if bounds.max() > NEGLIGIBLE * min(tolerance, LOOSEST):
         return None
     return Curvature(0 * bounds[:, None], bounds[:, None], bounds[:, None], 2, once**2, twice)
 

@@ -42,11 +42,11 @@ class MassExpansion(Expansion):
     ) -> None:
         """`tolerance` is the solver's error that the samples are likely to be given."""
         self._pilots = [sample.pilot for sample in samples]
-        foreseen = all(pilot.is_solution and not pilot.layout for pilot in self._pilots)
+        foreseen = all(pilot.is_solution for pilot in self._pilots)
         foreseen &= not any(sample.curvature_solves(tolerance) for sample in samples)
         self._first_solves = 1 if is_weight and foreseen else FEWEST // 2
         """A weight's first round gives only centres and variances. One solve will do for those, if
-        the pilot's sequence has shown the variance of all that the solve adds."""
+        the pilot's own solve has shown the variance of all that the solve adds."""
         self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
             s.pilot.hops

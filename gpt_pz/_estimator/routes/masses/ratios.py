@@ -1,7 +1,8 @@
 """Sorting the masses of a ratio into groups of nearby ones, each with an operator at its middle."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, starmap
 from typing import Any, cast
 
 import numpy as np
@@ -66,6 +67,15 @@ def _groups(values: np.ndarray, table: np.ndarray) -> list[slice] | None:
     return groups if all(np.ptp(values[group]) < _WIDEST for group in groups) else None
 
 
+def _steps(values: np.ndarray, table: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """A group's masses and exponents as ratios between neighbours, two masses at a time.
+
+    Two operators always lie on a line, however the mass enters them, so the series holds for them.
+    """
+    for step, powers in enumerate(np.cumsum(table, axis=1).T[:-1]):
+        yield values[step : step + 2], np.outer(powers, [1, -1])
+
+
 def mass_problem(
     operators: Sequence[Any], masses: Sequence[Mass], rows: np.ndarray, exponents: np.ndarray | None
 ) -> Problem | None:
@@ -83,15 +93,14 @@ def mass_problem(
     first: MassiveOperator = operators[0]
     known = rows @ [(mass.constant, mass.offset) for mass in masses]
     ratios = []
-    for group in groups:
-        middle = (values[group][0] + values[group][-1]) / 2
-        if (hopping := first.at_mass(middle, operators[1:])) is None:
+    parts = [(values[group], table[:, group]) for group in groups]
+    for own, powers in parts if first.is_linear else chain.from_iterable(starmap(_steps, parts)):
+        middle, spread = (own[0] + own[-1]) / 2, (own[-1] - own[0]) / 2
+        if (hopping := first.at_mass(middle, operators[1:], spread)) is None:
             return None
-        for row, (constant, offset) in zip(table[:, group], known, strict=True):
+        for row, (constant, offset) in zip(powers, known, strict=True):
             ratios.append(
-                MassRatio(
-                    hopping, 1.0, constant, offset, shifts=values[group] - middle, exponents=row
-                )
+                MassRatio(hopping, 1.0, constant, offset, shifts=own - middle, exponents=row)
             )
         known = 0 * known  # the first group has them
     return Problem(ratios, np.tile(np.eye(len(rows)), len(groups)), exponents)

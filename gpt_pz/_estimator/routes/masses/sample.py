@@ -14,14 +14,11 @@ from ...options import Options
 from ...sampling.bias import Samples
 from ...sampling.scheme import Accuracy
 from ...solvers.inverse import ByMultigrid, Inverse
-from .curvature import Curvature, curvature
+from .curvature import NEGLIGIBLE, Curvature, curvature
 from .pilot import MassPilot
 from .ratios import ratios_of
 from .schur import Schur
 
-_NEGLIGIBLE = 3
-"""The curvature is left to the pilot's noise if its spread is below this many tolerances, which is
-6% of the error. More would show in `bias`, and a third of it costs up to 10% more hops."""
 _LENGTHENED = 1 / 3
 """S⁻¹ lengthens a residual by about this fraction of the square root of |G² η|. On 16⁴ the errors
 that follow are within a factor of two of the true ones, for BiCGStab and the multigrid alike."""
@@ -127,7 +124,7 @@ class MassSample(Samples):
     def curvature_solves(self, tolerance: float) -> int:
         """How many full solves a noise spends on its curvature: none if the pilot's will do."""
         known = self.pilot_curvature
-        return known.solves * bool(known.sizes.max() > _NEGLIGIBLE * tolerance)
+        return known.solves * bool(known.sizes.max() > NEGLIGIBLE * tolerance)
 
     def solved(self, indices: Sequence[int], accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray]:
         """Solve these noises to the end, for this process's moments of all levels and the samples.

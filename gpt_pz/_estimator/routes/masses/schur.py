@@ -15,7 +15,10 @@ from ...traces import exact_traces, probing
 
 
 class Schur(EvenOdd):
-    """The even-odd form of the operator, with what Tr G needs beside the inverse."""
+    """The even-odd form of the operator, with what Tr G needs beside the inverse.
+
+    G is D⁻¹ ∂d / ∂m, which is D⁻¹ itself unless the clover term is exponential.
+    """
 
     def __init__(
         self,
@@ -41,11 +44,19 @@ class Schur(EvenOdd):
         modes = (self.splitting.right, self.splitting.left) if self.splitting else ((), ())
         return Schur(self._family, precision, *modes, self.separate)
 
+    def _rate(self, field: Field, parity: int, adjoint: bool = False) -> Field:
+        """t = d⁻¹ ∂d / ∂m, or its adjoint, times a field of this parity."""
+        return self.divided(self.blocks.by_mass(field, parity), parity, adjoint)
+
+    def by_mass(self, vector: Sequence[Field]) -> tuple[Field, Field]:
+        """∂d / ∂m times the two halves of a vector."""
+        return self.blocks.by_mass(vector[EVEN], EVEN), self.blocks.by_mass(vector[ODD], ODD)
+
     def derivative_adjoint(self, field: Field) -> Field:
-        """Y† times a field, for Y = -∂A / ∂m = d_e⁻¹ A + d_e⁻¹ H_eo d_o⁻² H_oe. It is 1.5 hops."""
+        """Y† times a field in 1.5 hops, for Y = -∂A / ∂m = t_e A + d_e⁻¹ H_eo t_o d_o⁻¹ H_oe."""
         once = self.divided(field, EVEN, True)
-        odd = self._hop(self.divided(once, EVEN, True), ODD, True)
-        self.odd_fields.add(odd, 1, self.divided(self._hop(once, ODD, True), ODD, True))
+        odd = self._hop(self._rate(once, EVEN, True), ODD, True)
+        self.odd_fields.add(odd, 1, self._rate(self._hop(once, ODD, True), ODD, True))
         return self._hop(self.divided(odd, ODD, True), EVEN, True)
 
     def deflated(self, source: Field) -> Field:
@@ -73,17 +84,17 @@ class Schur(EvenOdd):
                 self.fields.add(start, 1, low)
             return inverse(self, source, factor, start).vectors
 
-        return self.inverse(vector[0], vector[1], solve)
+        return self.inverse(*self.by_mass(vector), solve)
 
     @cached_property
     def diagonal_trace(self) -> complex:
-        """Tr d⁻¹ over the whole lattice."""
+        """Tr d⁻¹ ∂d / ∂m over the whole lattice."""
         dims, trace = self._family.hopping.dims, 0j
         assert dims
         for parity, fields in enumerate(self.blocks.fields):
 
             def measure(v: Field, parity: int = parity) -> list[np.ndarray]:
-                return [*self.blocks.fields[parity].dots([(v, self.divided(v, parity))])]
+                return [*self.blocks.fields[parity].dots([(v, self._rate(v, parity))])]
 
             trace += probing.probe(fields, dims, np.zeros((1, 1, 1, 1), int), measure)[0]
         return trace
@@ -93,8 +104,8 @@ class Schur(EvenOdd):
         """The part of Tr G that needs no noise: that of the diagonal, and that of the low modes."""
         if not (modes := self.splitting):
             return self.diagonal_trace
-        if self.separate:  # they take Tr F E V C W† out of Tr G, and F E is Y + d⁻¹ S
-            lefts = [self.divided(w, EVEN, adjoint=True) for w in modes.left]
+        if self.separate:  # they take Tr F E V C W† out of Tr G, and F E is Y + t S
+            lefts = [self._rate(w, EVEN, adjoint=True) for w in modes.left]
             return self.diagonal_trace - modes.trace(
                 lefts, list(map(self.shifted.image, modes.right))
             )

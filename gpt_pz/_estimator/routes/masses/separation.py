@@ -1,7 +1,7 @@
 """Low modes that a solver finds, and their part of the determinant, which holds its sign.
 
 For any modes V and W, write the inverse as G = G' + E V C W† F, with E and F as in `EvenOdd` and C
-as in `Splitting`. Then, without any approximation,
+as in `Splitting`. F includes any ∂d / ∂m. Then, without any approximation,
 
     det(1 + δ G) = det(1 + δ G') · det(1 + δ C W† F (1 + δ G')⁻¹ E V).
 
@@ -99,7 +99,8 @@ def small_determinants(
     for order in range(len(ORDERS)):
         if order:
             vectors = [schur.applied(vector, inverse) for vector in vectors]
-        term = np.hstack([splitting.coefficients(schur.reduced(*vector)) for vector in vectors])
+        sources = (schur.reduced(*schur.by_mass(vector)) for vector in vectors)
+        term = np.hstack(list(map(splitting.coefficients, sources)))
         small = small - np.multiply.outer((-shifts) ** (order + 1), term)
         signs, logs = np.linalg.slogdet(small)
         # Odd and even orders can cancel between the masses, so each mass must settle by itself.

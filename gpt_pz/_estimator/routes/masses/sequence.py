@@ -131,7 +131,7 @@ class PilotSequence:
             norms.append(float(self.slope ** (power - 1) * np.sqrt(bulk + self.spread * low)))
         return norms[0], norms[1]
 
-    def bounded_curvature(self, error: float) -> Curvature | None:
+    def bounded_curvature(self, tolerance: float) -> Curvature | None:
         """The `bounded` curvature, which spares its two solves, if the sequence can vouch for it.
 
         The sequence is then all that looks for a mode near zero, so it is carried on for that.
@@ -139,9 +139,10 @@ class PilotSequence:
         ranks, ratios = self.schur.fields.ranks, ratios_of(self._family)
 
         def by(sketch: Sketch) -> Curvature | None:
-            return ranks.on_root(lambda: bounded(ratios, *self._norms(sketch), error))
+            return ranks.on_root(lambda: bounded(ratios, *self._norms(sketch), tolerance))
 
-        if not (self.converged and by(self.sketch)):
+        whole = self.converged and not self.schur.splitting
+        if not (self._options.error and whole and by(self.sketch)):
             return None
         residual = THOROUGH * _MARGIN * self._residual
         sketch, converged = self.sketcher.converged(np.ones(1), residual, LONGEST, patient=False)

@@ -89,22 +89,16 @@ def _deflated(
 
 
 def _by_own_solves(
-    family: Family, slope: float, options: Options, accuracy: Accuracy
-) -> MassSample | None:
-    """The pilot that BiCGStab serves, or None where the multigrid would be quicker."""
+    family: Family, found: PilotSequence, slope: float, options: Options, accuracy: Accuracy
+) -> MassSample:
+    """The pilot that BiCGStab serves, from a sequence that may have begun."""
     inverse = Krylov(family, options)
-    found = PilotSequence(family, options, Schur(family, accuracy.precision))
-    price = solvers.multigrid_price(family, options)
-    if price < np.inf and _multigrid_pays(found, slope, options, price):
-        return None
     found.converge(options.maxiter or LONGEST)
     if found.radius(reach(ratios_of(family))) > LARGEST_RADIUS:
         raise NotNearby("a low mode is too close to zero for a series in the masses")
     pilot, schur = _deflated(family, found, slope, options, inverse)
     sample = MassSample(family, options, pilot, schur, inverse)
-    curvature = None
-    if options.error and not found.schur.splitting:
-        curvature = found.bounded_curvature(accuracy.tolerance)
+    curvature = found.bounded_curvature(accuracy.tolerance)
     curvature = curvature or sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
     sample.pilot = replace(pilot, curvature=curvature)
     return sample
@@ -116,13 +110,17 @@ def survey(family: Family, outputs: np.ndarray, options: Options, accuracy: Accu
     It raises `NotNearby` if the series in the masses cannot be made to converge.
     """
     slope = abs(outputs @ [ratio.slope for ratio in ratios_of(family)]).max()
-    inverse = solvers.asked_for(family, options)
+    inverse, curvature = solvers.asked_for(family, options), None
     try:
         if isinstance(inverse, Krylov):
-            if sample := _by_own_solves(family, slope, options, accuracy):
-                return sample
+            found = PilotSequence(family, options, Schur(family, accuracy.precision))
+            price = solvers.multigrid_price(family, options)
+            if price == np.inf or not _multigrid_pays(found, slope, options, price):
+                return _by_own_solves(family, found, slope, options, accuracy)
+            curvature = found.bounded_curvature(accuracy.tolerance)
+            del found
             inverse = solvers.new_multigrid(family, options)
-        return survey_with(family, slope, options, inverse, accuracy)
+        return survey_with(family, slope, options, inverse, accuracy, curvature)
     except ConvergenceError as failure:
         if callable(options.inverter):  # the user must hear that their solver fails
             raise

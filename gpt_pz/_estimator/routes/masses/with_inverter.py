@@ -56,7 +56,12 @@ def _least_mode(
 
 
 def _without_low_modes(
-    family: Family, slope: float, options: Options, inverse: Inverse, accuracy: Accuracy
+    family: Family,
+    slope: float,
+    options: Options,
+    inverse: Inverse,
+    accuracy: Accuracy,
+    known: Curvature | None,
 ) -> tuple[Finder, Curvature]:
     """The modes that pay or that stand in the way of the series, and the curvature without them."""
     finder, ratios = Finder(family, options, inverse, accuracy.precision), ratios_of(family)
@@ -70,14 +75,14 @@ def _without_low_modes(
         )
 
     while sum(search.count for search in finder.searches) < most:
-        found = None
+        found, known = known, None
         with suppress(NotNearby):
-            found = measured(_QUICK_ORDERS)
+            found = found or measured(_QUICK_ORDERS)
         least = _least_mode(family, slope, options, inverse, found)
         # No eigenvalue of G is much above the square root of |G² η|.
         if (found and found.second**0.5 < 2 * least) or not finder.search(least, most):
             return finder, found or measured()
-    return finder, measured()
+    return finder, known or measured()
 
 
 def _with_cycles(family: Family, options: Options, schur: Schur, inverse: ByMultigrid) -> MassPilot:
@@ -98,10 +103,18 @@ def _with_cycles(family: Family, options: Options, schur: Schur, inverse: ByMult
 
 
 def survey_with(
-    family: Family, slope: float, options: Options, inverse: Inverse, accuracy: Accuracy
+    family: Family,
+    slope: float,
+    options: Options,
+    inverse: Inverse,
+    accuracy: Accuracy,
+    known: Curvature | None,
 ) -> MassSample:
-    """Run the pilot of a family with this solver, for outputs whose c_1 is at most `slope`."""
-    finder, found = _without_low_modes(family, slope, options, inverse, accuracy)
+    """Run the pilot of a family with this solver, for outputs whose c_1 is at most `slope`.
+
+    `known` is the curvature without any modes, if an earlier sequence has given that.
+    """
+    finder, found = _without_low_modes(family, slope, options, inverse, accuracy, known)
     schur, separated = finder.schur, None
     if finder.searches:
         separated = small_determinants(ratios_of(family), schur, inverse, accuracy.tolerance)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ class Function(Determinant, ABC):
     """The weight exp(-Tr h(X)). Its `hopping` is D itself, and its `numbers` are those of h."""
 
     x: float = 1.0
+    ripples: ClassVar[bool] = False
+    """Whether h does not simply fall, but has a `ripple` over the whole spectrum."""
 
     @property
     def power(self) -> int:
@@ -27,6 +30,10 @@ class Function(Determinant, ABC):
     @abstractmethod
     def h(self, values: np.ndarray) -> np.ndarray:
         """The function at these eigenvalues of X."""
+
+    def ripple(self, values: np.ndarray) -> np.ndarray:
+        """The part of h that polynomials in X are to take: all but that of the low modes."""
+        return 0 * values
 
     @abstractmethod
     def fractions(self, floor: float) -> Fractions:

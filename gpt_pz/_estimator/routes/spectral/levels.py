@@ -35,17 +35,24 @@ With more modes the error is then up to 6% too large, and with one mode 10% too 
 
 
 class SpectralExpansion(Expansion):
-    """The levels of each function: its `Stages` if it has any, and the rest."""
+    """The levels of each function: its `Stages` or `Fits` if it has any, and the rest."""
 
     prior = Prior(least=1.0, samples=16)
     """The pilot has seen the low spectrum whole. A few samples of one mode mostly show too little
     of its variance, and with a weaker prior the calibration's pulls were up to 1.19 wide."""
 
     def __init__(self, problem: Problem, pilot: SpectralPilot) -> None:
-        self._pilot, stages = pilot, pilot.stages
-        means = stages.means if stages else np.zeros(len(pilot.variances))
-        self._shares = stages.shares if stages else np.ones((len(means), 1))
-        self._costs = stages.costs if stages else np.array([pilot.hops])
+        self._pilot, means = pilot, np.ones(len(pilot.variances))
+        self._shares, self._costs, self._known = means[:, None], np.array([pilot.hops]), np.zeros(1)
+        """A level has its share of the variance that the samples show, plus its known one."""
+        if stages := pilot.stages:
+            means, self._shares, self._costs = stages.means, stages.shares, stages.costs
+        elif fits := pilot.fits:
+            self._costs = np.diff([0, *2 * fits.steps, max(pilot.hops, 4 * fits.steps[-1])])
+            self._shares, self._known = (
+                np.eye(len(self._costs))[-1:],
+                np.append(fits.variances[:-1], 0),
+            )
         super().__init__(problem, np.outer(-means, np.arange(len(self._costs)) > 0), real=True)
 
     def _exact_moments(self, data: Data, exact: int) -> list[np.ndarray]:
@@ -63,7 +70,7 @@ class SpectralExpansion(Expansion):
         )
 
     def _by_level(self, outputs: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        levels = outputs**2 @ (variances[:, None] * self._shares)
+        levels = outputs**2 @ (variances[:, None] * self._shares + self._known)
         return np.maximum(np.pad(levels, [(0, 0), (1, 0)]), 1e-200)
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
@@ -143,7 +150,7 @@ class _FixedPlanner(LevelPlanner):
         self, expansion: SpectralExpansion, goal: Goal, batch: int, pilot: SpectralPilot
     ) -> None:
         super().__init__(expansion, goal, batch)
-        self.fixed_counts = Caution(FEWEST_NOISES // 2, doubtful=pilot.is_depleted)
+        self.fixed_counts = Caution(doubtful=pilot.is_depleted)
         if pilot.count and not pilot.stages:
             self.fixed_counts = _AFTER_MODES_OF_X
 
@@ -162,9 +169,10 @@ class _FixedPlanner(LevelPlanner):
         shape = allocation.proportions(variances, self._expansion.costs(0))
 
         def requests(noises: float) -> list[Request]:
-            counts = np.maximum(np.round(noises * shape), 1)
-            least = FEWEST_NOISES // 2 if data.groups else self.fixed_counts.first_noises
-            counts[0] = max(np.ceil(noises), least)
+            counts = np.maximum(
+                np.round(noises * shape), 1 if data.groups else self.fixed_counts.first_noises
+            )
+            counts[0] = max(counts[0], np.ceil(noises), FEWEST_NOISES // 2)
             return self._requests(counts, smallest=1)
 
         return requests

@@ -1,5 +1,6 @@
 """What the pilot for functions of X = D† D leaves for its samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from ...._backends.protocol import Precision
 from ...options import Goal
 from ...solvers.coarsening import Layout
 from ...solvers.lanczos import LOOSEST
+from .fits import Fits
+from .function import Function
 
 LARGEST_FIXED_ERROR = 0.05
 """Up to this relative error a weight is the exponential of a mean, over exp(σ²/2). What that leaves
@@ -54,7 +57,7 @@ class SpectralPilot:
     lowest: float
     """The lowest eigenvalue of X."""
     variances: np.ndarray
-    """About the variance of one sample, for each function."""
+    """About the variance of one sample for each function, or with `fits` of what those leave."""
     sensitivities: np.ndarray
     """About how far each Tr h(X) moves if all singular values of D move by the largest of them."""
     hops: float
@@ -63,6 +66,13 @@ class SpectralPilot:
     """Whether the rounds have fixed counts; see `has_fixed_counts`."""
     stages: Stages | None = None
     """The levels, if the sequences are those of Q⁻¹ and not of X."""
+    fits: Fits | None = None
+    """The levels, if there is one function and that ripples."""
+
+    @property
+    def totals(self) -> np.ndarray:
+        """About the variance of one whole sample, for each function."""
+        return self.variances + (self.fits.variances[:-1].sum() if self.fits else 0)
 
     @property
     def is_depleted(self) -> bool:
@@ -100,9 +110,9 @@ def tolerances(variances: np.ndarray, tolerance: float) -> np.ndarray:
     return np.minimum(tolerance, np.sqrt(variances) / 60) / 2
 
 
-def sensitivities(h: np.ndarray, values: np.ndarray, weights: np.ndarray, top: float) -> np.ndarray:
-    """The `sensitivities` of a pilot, from h[function, node] at eigenvalues with these weights.
-
-    `top` is the largest eigenvalue of X. No h falls faster than the fourth power of its root.
-    """
-    return 4 * abs(h) @ (np.maximum(weights, 1) * np.sqrt(top / values))
+def sensitivities(
+    functions: Sequence[Function], values: np.ndarray, weights: np.ndarray, top: float
+) -> np.ndarray:
+    """The `sensitivities` of a pilot, from eigenvalues of X with these weights and the largest."""
+    changes = [function.h(values * 1.01**2) - function.h(values) for function in functions]
+    return abs(np.array(changes)) / 0.01 @ (np.maximum(weights, 1) * np.sqrt(top / values))

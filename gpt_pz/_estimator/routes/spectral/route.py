@@ -37,10 +37,15 @@ class Spectral(SampledRoute):
     """The type of `Question.kind` that it answers."""
     subject: ClassVar[str]
     """What a refusal calls such a weight."""
+    by_solves: ClassVar[bool] = True
+    """Whether its functions fall like a power of X, so that solves can give them."""
 
     @abstractmethod
     def functions(self, operator: MassiveOperator, mass: float) -> Sequence[Function]:
         """The function of each weight, all on one `operator.dirac` at this mass."""
+
+    def review(self, pilot: SpectralPilot) -> None:
+        """Warn of anything in the pilot's spectrum that the user should know."""
 
     def accepts(self) -> bool:
         return isinstance(self.question.kind, self.kind)
@@ -95,14 +100,15 @@ class Spectral(SampledRoute):
 
     def explore(self) -> Setup:
         family, operator = self.problem.families[0], self.question.operators[0]
-        if self.options.has_inverter:
+        large = prod(family.hopping.dims or [0]) >= _FEWEST_SITES
+        if self.by_solves and self.options.has_inverter:
             if setup := self._by_solves():
                 return setup
             warn(
                 "inverter is not used, since too many modes lie below the twisted mass", UserWarning
             )
         # NumPy applies a matrix to many noises at once, which the sequences of X make use of.
-        elif operator.backend == "gpt" and prod(family.hopping.dims or [0]) >= _FEWEST_SITES:
+        elif self.by_solves and operator.backend == "gpt" and large:
             with suppress(ConvergenceError):  # the sequence of X tells a singular matrix
                 if setup := self._by_solves():
                     return setup
@@ -118,7 +124,7 @@ class Spectral(SampledRoute):
     ) -> Setup:
         [pilot] = saved
         if not pilot.stages:
-            if options.has_inverter:
+            if self.by_solves and options.has_inverter:
                 warn("inverter is not used, since the checkpoint's run began without", UserWarning)
             survey = Survey(self.problem.families[0], options, pilot.precision)
             return self._on_x(survey, pilot, options)
@@ -127,7 +133,7 @@ class Spectral(SampledRoute):
         return self._setup(sampler, options, f"Gauss quadrature, by {inverse.name}")
 
     def _setup(self, sampler: SpectralSampler, options: Options, algorithm: str) -> Setup:
-        pilot = sampler.pilot
+        self.review(pilot := sampler.pilot)
         batch = self.problem.families[0].matrix(pilot.precision).fields.batch
         scheme = levels.scheme(self.problem, pilot, sampler, options.goal, batch)
         accuracy = Accuracy(pilot.precision)

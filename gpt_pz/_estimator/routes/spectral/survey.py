@@ -1,6 +1,7 @@
 """The pilot for functions of X = D† D: the low spectrum of X, and the modes that pay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -14,6 +15,7 @@ from ...modes.finding import LowSpectrum, low_spectrum
 from ...modes.replay import gather
 from ...noise import Noise
 from ...options import Options
+from .fits import Fits, fitted
 from .function import LANCZOS_MAXITER, Function
 from .pilot import FEWEST_NOISES, SpectralPilot, expected_noises, has_fixed_counts, sensitivities
 
@@ -45,18 +47,19 @@ class Survey:
     def _spectrum(self) -> LowSpectrum:
         return low_spectrum(self._sequence, max(_NODES, 2 * self._options.max_modes))
 
-    def _variances(self, spectrum: LowSpectrum, count: int) -> np.ndarray:
+    def _variances(self, spectrum: LowSpectrum, count: int, fits: Fits | None) -> np.ndarray:
         """The variance of a sample of each function, with the lowest `count` modes projected out.
 
         It is the square of P h(X) P less its mean. A converged mode counts with the weight 1 that
         it has in a typical noise, and not with the one that it happens to have in the pilot's. Any
-        other node stands for at least one mode.
+        other node stands for at least one mode. With `fits`, it is the variance that they leave.
         """
         weights = np.maximum(spectrum.weights, 1)
         weights[: spectrum.converged] = 1
-        h = np.array([function.h(spectrum.values) for function in self._functions])
+        h = np.array([f.h(spectrum.values) - f.ripple(spectrum.values) for f in self._functions])
         h[:, :count] = 0
-        return np.maximum(h**2 @ weights - (h @ weights) ** 2 / self._fields.size, 1e-200)
+        low = h**2 @ weights - (h @ weights) ** 2 / self._fields.size
+        return np.maximum(low + (fits.variances[-1] if fits else 0), 1e-200)
 
     def _plan(self, solved: int) -> tuple[SpectralPilot, bool]:
         """The best pilot at this length, and whether a longer sequence is likely to pay.
@@ -65,7 +68,8 @@ class Survey:
         """
         most, length, spectrum = self._options.max_modes, self._sequence.length, self._spectrum()
         values, usable = spectrum.values, min(spectrum.converged, most, len(spectrum.values) - 1)
-        variances = [self._variances(spectrum, count) for count in range(usable + 1)]
+        fits = fitted(self._functions[0], self._sequence) if self._functions[0].ripples else None
+        variances = [self._variances(spectrum, count, fits) for count in range(usable + 1)]
         goal, hops = self._options.goal, 2.0 * solved
         # The modes take a second pass, and each an addition in every step of that.
         price = Price(fixed=2 * length, each=self._dot * length / 2)
@@ -75,23 +79,13 @@ class Survey:
             total = price.work(count, expected_noises(goal, variances[count]) * hops)
             return (2 * length + total) * variances[count].max() if goal.noises else total
 
-        count, h = (
-            min(range(usable + 1), key=work),
-            np.array([f.h(values) for f in self._functions]),
-        )
-        own = variances[count]
+        own = variances[count := min(range(usable + 1), key=work)]
         diagonal, couplings = np.median(self._sequence.rows(), axis=1)
+        moves = sensitivities(self._functions, values, spectrum.weights, diagonal + 2 * couplings)
         pilot = SpectralPilot(
-            *(
-                length,
-                self._fields.precision,
-                count,
-                values[0],
-                own,
-            ),
-            sensitivities(h, values, spectrum.weights, diagonal + 2 * couplings),
-            *(hops, has_fixed_counts(goal, own)),
+            length, self._fields.precision, count, values[0], own, moves, hops, fits=fits
         )
+        pilot = replace(pilot, fixed=has_fixed_counts(goal, pilot.totals))
         noises = expected_noises(goal, own)
         wanting = count == usable < most and noises > _PAYING * FEWEST_NOISES
         return pilot, wanting and length < min(noises * hops / _SHARE, _LONGEST * solved)

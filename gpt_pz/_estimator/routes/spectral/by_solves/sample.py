@@ -134,7 +134,7 @@ class SolvesSampler(SpectralSampler):
         of_modes, values, errors, squares = np.array(
             [modes.part.values, found.values, errors, squares]
         )[..., None]
-        return self._samples(of_modes, values, errors, squares, hermitian.fields.size)
+        return self._samples(of_modes, values, errors, squares, values**2 / hermitian.fields.size)
 
     def measure(
         self, family: int, request: Request, indices: range, accuracy: Accuracy

@@ -230,11 +230,13 @@ class SolvesSurvey:
         while self._more_modes_pay(spectrum):
             spectrum = self._spectrum(spectrum.length + 1)
         values = sequence.ritz(sequence.length).values
-        h, stages = at_eigenvalues(self._functions, values), self._stages(spectrum)
+        stages = self._stages(spectrum)
         return SpectralPilot(
             *(spectrum.length, self.hermitian.fields.precision, spectrum.modes.shape[1]),
             *(values[0] ** -2, spectrum.variances),
-            sensitivities(h, 1 / np.maximum(values**2, 1e-100), self._weights(), _TOP),
+            sensitivities(
+                self._functions, 1 / np.maximum(values**2, 1e-100), self._weights(), _TOP
+            ),
             float(stages.costs.sum()),
             has_fixed_counts(self._options.goal, spectrum.variances),
             stages,

@@ -1,0 +1,68 @@
+"""`gpt-pz sign`: the sign of det M on each gauge file."""
+
+from argparse import Namespace
+from typing import Any
+
+from .._estimator.api import pade_z2
+from .._version import __version__
+from . import arguments, console, inverter, operators, sub_grids
+
+_DESCRIPTION = """\
+Give the sign of det M on each gauge file, without estimating the determinant. Each line also
+has the real eigenvalue of M / 2 kappa that is nearest to zero, and the chance that a negative
+one was missed.
+
+  gpt-pz sign H101r000n* --kappa 0.1362 --csw 1.9 --backend gpt"""
+_RECORDED = ("chance", "nearest", "resolved", "hops", "solves", "seconds", "route")
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "sign",
+        help="the sign of det M on gauge files",
+        description=_DESCRIPTION,
+        epilog=arguments.GPT_HELP,
+    )
+    parser.add_argument("files", nargs="+", metavar="FILE", help="gauge files, or real matrices")
+    group = parser.section("the operator")
+    arguments.add_kappas(group)
+    arguments.add_operator(group, mu=None)
+    group = parser.section("the run")
+    arguments.add_seed(group)
+    arguments.add_solver(group)
+    sub_grids.add_option(parser.section("several files"))
+    parser.section("output").add_argument(
+        "--json", action="store_true", help="one line of JSON for each file and kappa"
+    )
+    parser.set_defaults(mu=0.0, run=run)
+
+
+def run(args: Namespace) -> int:
+    operators.check(args)
+    options = {name: getattr(args, name) for name in ("seed", "precision", "maxiter", "max_modes")}
+    estimate = pade_z2(**options, inverter=inverter.chosen(args))
+
+    def work(file: str, _: object) -> list[int]:
+        make, signs = operators.load(file, args), []
+        for kappa in args.kappa or [None]:
+            found = estimate.sign_report(make(kappa))
+            signs.append(found.value)
+            if args.json:
+                console.say_json(
+                    {"file": file, "kappa": kappa, "sign": found.value}
+                    | {name: getattr(found, name) for name in _RECORDED}
+                    | {"backend": args.backend, "seed": args.seed, "version": __version__}
+                    | {"options": options | operators.recorded(args)}
+                )
+            else:
+                title = file + f"  kappa {kappa}" * bool(kappa)
+                console.say(f"{title}  sign {found}  {found.hops} hops, {found.seconds:.2f} s")
+        return signs
+
+    outcome = sub_grids.each_file(args, args.files, work)
+    if len(outcome.values) > 1 and not args.json:
+        columns = zip(*outcome.values.values(), strict=True)
+        for kappa, signs in zip(args.kappa or [None], columns, strict=True):
+            where = f" at kappa {kappa}" * bool(kappa)
+            console.say(f"{signs.count(-1)} of {len(signs)} are negative{where}")
+    return outcome.exit_status()

@@ -12,7 +12,7 @@ the small determinant.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigvals
+from scipy.linalg import eig
 
 from ..._backends.protocol import Field, Matrix
 from ..._errors import SpectrumError
@@ -37,9 +37,8 @@ class Lifted(Matrix):
         self._matrix, self.modes = even_odd.matrix, list(modes)
         self._mirrors, self.lift = list(map(even_odd.mirrored, modes)), np.zeros((0, 0))
         if modes:
-            metric = self.fields.table(self._mirrors, modes)
-            hermitian = self.fields.table(self._mirrors, map(even_odd.shifted.image, modes))
-            self.lift = self.fields.ranks.on_root(lambda: _lift(metric, hermitian))
+            tables = _tables(even_odd, modes)
+            self.lift = self.fields.ranks.on_root(lambda: _lift(*tables))
 
     def apply(self, out: Field, field: Field) -> None:
         self._matrix.apply(out, field)
@@ -54,23 +53,35 @@ def _lift(metric: np.ndarray, hermitian: np.ndarray) -> np.ndarray:
     return (lift + lift.conj().T) / 2
 
 
-def real_eigenvalues(
-    even_odd: EvenOdd, modes: Sequence[Field], hermitian: np.ndarray | None = None
-) -> np.ndarray:
-    """The real eigenvalues of D that belong to these modes of S, from ψ† γ5 D ψ / ψ† γ5 ψ.
+def _tables(even_odd: EvenOdd, modes: Sequence[Field]) -> tuple[np.ndarray, np.ndarray]:
+    """W† V and W† S V, which are both Hermitian."""
+    mirrors, table = list(map(even_odd.mirrored, modes)), even_odd.fields.table
+    return table(mirrors, modes), table(mirrors, map(even_odd.shifted.image, modes))
 
-    ψ is a mode on the whole lattice. `hermitian` is W† S V, if solves have given that.
+
+def real_eigenvalues(
+    even_odd: EvenOdd, modes: Sequence[Field], inverse: np.ndarray | None = None
+) -> np.ndarray:
+    """The real eigenvalues of D near zero that belong to these modes of S.
+
+    Each is ψ† γ5 D ψ / ψ† γ5 ψ, for a real mode of S that is extended to a vector ψ on the whole
+    lattice. `inverse` is W† S⁻¹ V, if solves have given that. It resolves the smallest far better.
     """
     gamma5, halves = even_odd.blocks.gamma5, zip(*map(even_odd.extended, modes), strict=True)
-    metric = sum(
+    chiral = sum(
         fields.table(half, map(gamma5, half))
         for fields, half in zip(even_odd.blocks.fields, halves, strict=True)
     )
-    if hermitian is None:
-        mirrors = list(map(even_odd.mirrored, modes))
-        hermitian = even_odd.fields.table(mirrors, map(even_odd.shifted.image, modes))
-    values = even_odd.fields.ranks.on_root(lambda: eigvals(hermitian, metric))
-    return values.real[np.isfinite(values) & (abs(values.imag) <= 1e-3 * abs(values))]
+    metric, direct = _tables(even_odd, modes)
+
+    def quotients() -> np.ndarray:
+        own = direct if inverse is None else metric @ np.linalg.pinv(inverse, 1e-14) @ metric
+        values, vectors = eig(own, metric)
+        # Further out, a mode of S says little of D, and may stem from a singular diagonal.
+        real = vectors[:, (abs(values.imag) <= 1e-3 * abs(values)) & (abs(values) < 1)]
+        return np.divide(*(np.sum(real.conj() * (m @ real), axis=0).real for m in (own, chiral)))
+
+    return even_odd.fields.ranks.on_root(quotients)
 
 
 def small_sign(lifted: Lifted, even_odd: EvenOdd, inverse: Inverse) -> tuple[int, np.ndarray]:
@@ -92,9 +103,8 @@ def small_sign(lifted: Lifted, even_odd: EvenOdd, inverse: Inverse) -> tuple[int
         small = rough + fields.table(list(map(even_odd.mirrored, solutions)), residuals)
         (signs, logs) = np.linalg.slogdet(unit + lifted.lift @ np.array([rough, small]))
         if abs(logs[0] - logs[1]) + abs(signs[0] - signs[1]) + abs(signs[1].imag) < _SURE:
-            metric = fields.table(mirrors, modes)
-            hermitian = metric @ np.linalg.pinv((small + small.conj().T) / 2, 1e-14) @ metric
-            return round(signs[1].real), real_eigenvalues(even_odd, modes, hermitian)
+            small = (small + small.conj().T) / 2
+            return round(signs[1].real), real_eigenvalues(even_odd, modes, small)
     raise SpectrumError(
         "the matrix is singular to double precision, so its determinant has no sign"
     )

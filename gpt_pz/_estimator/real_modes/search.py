@@ -28,6 +28,8 @@ _CONVERGED, _LEAST_SCALE = 0.02, 2e-3
 second number if that is larger. With a rougher one, later searches find the same mode again."""
 _LONGEST = 320
 """A polynomial has at most this degree, at which rounding ends a sketch's gains anyway."""
+_STALLED = 0.03
+"""A sequence has stalled if it ends with more than this fraction of its vector left."""
 _AXIS = -np.geomspace(1e-6, 1e3, 200)
 """The points of the negative axis at which a polynomial is looked at, besides those that are
 nearest to its roots. It is smooth between them."""
@@ -62,14 +64,18 @@ def _chance(start: Start, roots: np.ndarray, norm: float) -> float:
     return float(min(norm * np.exp(min(-logs.min(), 100)) + start.residual, 1) ** 2)
 
 
-def _judged(sketch: Sketch) -> tuple[np.ndarray, bool, np.ndarray]:
-    """The sketch's roots that are not doubtful, whether that is all, and the modes to take."""
+def _judged(sketch: Sketch, stalled: bool) -> tuple[np.ndarray, bool, np.ndarray]:
+    """The sketch's roots that are not doubtful, whether that is all, and the modes to take.
+
+    A sequence that has `stalled` also gives up its complex modes left of zero, which are the cause.
+    """
     roots = harmonic_roots(sketch.shifted(1.0))
-    if not (doubtful := _is_doubtful(roots)).any():
+    if not ((doubtful := _is_doubtful(roots)).any() or stalled):
         return roots, True, np.zeros(0, int)
     values, residuals = 1 - sketch.ritz.values, sketch.ritz.residuals
     good = residuals < _CONVERGED * np.maximum(abs(values), _LEAST_SCALE)
-    return roots[~doubtful], False, np.flatnonzero(good & _is_doubtful(values))
+    wanted = _is_doubtful(values) | (stalled & (values.real < 0))
+    return roots[~doubtful], not doubtful.any(), np.flatnonzero(good & wanted)
 
 
 def _cycle(
@@ -83,7 +89,8 @@ def _cycle(
         sketch = (whole := sketcher.sketch(length)).sound
         left, last = norm * sketch.residuals(1.0)[-1], sketch is not whole or length == _LONGEST
         if last or left < 1:  # a mode has about this norm, so none shows before
-            roots, clean, chosen = matrix.fields.ranks.on_root(partial(_judged, sketch))
+            judge = partial(_judged, sketch, last and left > _STALLED * norm)
+            roots, clean, chosen = matrix.fields.ranks.on_root(judge)
             enough = clean and _chance(start, np.append(before, roots), 1.5 * left) < CHANCE
             if last or enough or len(chosen):
                 return sketch, roots, chosen

@@ -70,16 +70,16 @@ def _nearest(
 ) -> tuple[float, bool]:
     """The `nearest` and `resolved` of a `Sign`, from the last search and the `known` real modes.
 
-    d is 1 / 2κ. Without a clover term, an eigenvalue a of A belongs to d (1 - √a) of the operator.
+    d is 1 / 2κ. A small eigenvalue of the operator is about d / 2 times that of S.
     """
 
     def candidate() -> tuple[float, Recipe | None]:
         values, _, residuals, _ = found.sketch.ritz
-        distances = np.where(abs(values.imag) <= residuals, abs(1 - values), np.inf)
+        distances = np.where(abs(values.imag) <= 2 * residuals, abs(1 - values), np.inf)
         best = np.argsort(distances)[:1]
         resolved = (values[best].imag == 0) & (residuals[best] < _RESOLVED * distances[best])
         recipe = Recipe.of(found.sketch, best, lifted.fields.precision) if resolved[0] else None
-        return float(d * (1 - np.sqrt(max(1 - distances.min(), 0)))), recipe
+        return float(d / 2 * np.min(distances / (1 + residuals / distances), initial=1)), recipe
 
     bound, recipe = lifted.fields.ranks.on_root(candidate)
     if recipe and np.all(abs(known) > bound / 2):

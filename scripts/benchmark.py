@@ -107,6 +107,9 @@ class Benchmark:
             yield from self._real_box().twisted(kappa)
             yield from self._real_box().mass(kappa)
 
+    def rational(self) -> Rows:
+        yield from self._real_box().rational()
+
     def growth(self) -> Rows:
         for case in GROWTH:
             yield from self._real_box().growth(*case)

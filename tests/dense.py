@@ -28,15 +28,7 @@ def open_links(dims=(2, 2, 2, 8), seed=1):
 
 def twisted_log(U, kappa, mu, kind, boundary_phases=(1, 1, 1, -1), **options):
     """The logarithm of a twisted-mass weight, from all singular values."""
-    D = reference.wilson_matrix(U, kappa, boundary_phases, **options).toarray() / (2 * kappa)
-    if kind.endswith("_eo"):
-        parity = np.indices(U.shape[1:5]).sum(axis=0) % 2
-        odd = np.repeat(parity if boundary_phases[3] else parity[..., 1:-1], 12).astype(bool)
-        D = D[~odd][:, ~odd] - D[~odd][:, odd] @ np.linalg.solve(D[odd][:, odd], D[odd][:, ~odd])
-    X = np.linalg.svd(D, compute_uv=False) ** 2
-    if kind.startswith("rwtm1"):
-        return np.log(X / (X + mu**2)).sum()
-    return np.log(X * (X + 2 * mu**2) / (X + mu**2) ** 2).sum()
+    return np.log(reference.twisted_mass_weight(U, kappa, mu, kind, boundary_phases, **options))
 
 
 def wilson(kappa=0.13, dims=TINY, seed=1, **options):

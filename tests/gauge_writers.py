@@ -98,18 +98,61 @@ def write_milc(path, U, order="<", listed=None, sums=None):
     return path
 
 
+def _odd_site(U, t, x, y, z):
+    """The bytes of the eight links that touch a site, if it is odd."""
+    steps = np.eye(4, dtype=int)
+    links = (U[(mu, *(x, y, z, t) - back * steps[mu])] for mu in (3, 0, 1, 2) for back in (0, 1))
+    return [link.astype("<c16").tobytes() for link in links] if (t + x + y + z) % 2 else []
+
+
 def write_openqcd(path, U):
     dims = np.array(U.shape[1:5])
     parts = [struct.pack("<4id", *dims[[3, 0, 1, 2]], 3 * np.nan_to_num(mean_plaquette(U)))]
     for t, x, y, z in np.ndindex(*dims[[3, 0, 1, 2]]):
-        if (t + x + y + z) % 2:
-            for mu in (3, 0, 1, 2):
-                behind = ((x, y, z, t) - np.eye(4, dtype=int)[mu]) % dims
-                parts += [
-                    U[(mu, *site)].astype("<c16").tobytes() for site in ((x, y, z, t), behind)
-                ]
+        parts += _odd_site(U, t, x, y, z)
     Path(path).write_bytes(b"".join(parts))
     return path
+
+
+def write_openqcd_blocks(folder, name, U, block, nodes):
+    """The paths of the blocks: in one folder if `nodes` is 0, and else in openQCD's folders n/m."""
+    dims, block = (np.array(extents)[[3, 0, 1, 2]] for extents in (U.shape[1:5], block))
+    paths, count = [], (dims // block).prod()
+    for index, place in enumerate(np.ndindex(*dims // block)):
+        parts = [struct.pack("<12id", *dims, *block, *place * block, 3 * mean_plaquette(U))]
+        for site in np.ndindex(*block):
+            parts += _odd_site(U, *site + place * block)
+        inner = map(str, divmod(index, count if nodes == 1 else 1)) if nodes else ()
+        paths.append(Path(folder, *inner, f"{name}_b{index}"))
+        paths[-1].parent.mkdir(parents=True, exist_ok=True)
+        paths[-1].write_bytes(b"".join(parts))
+    return paths
+
+
+def write_hirep(path, U, slices=None):
+    """With `slices`, the stated plaquette counts the outer two half, and is a mean over so many."""
+    x, y, z, t = U.shape[1:5]
+    plaquette = np.nan_to_num(mean_plaquette(U))
+    if slices:
+        ends = sum(mean_plaquette(np.append(U[:3], 0 * U[3:], 0)[..., [n], :, :]) for n in (0, -1))
+        plaquette = (t * plaquette - ends / 2) / slices
+    parts = [struct.pack(">5id", 3, t, x, y, z, plaquette)]
+    for time, *space in np.ndindex(t, x, y, z):
+        parts += [U[(mu, *space, time)].astype(">c16").tobytes() for mu in (3, 0, 1, 2)]
+    Path(path).write_bytes(b"".join(parts))
+    return path
+
+
+def grid_records(U):
+    """As Grid's SciDAC checkpointer has them."""
+    dims = "".join(f"\n    <elem>{extent}</elem>" for extent in U.shape[1:5])
+    usual = lime_records(U)
+    return {
+        "grid-format": f"<FieldMetaData><nd>4</nd><dimension>{dims}\n</dimension><boundary><elem>"
+        "PERIODIC</elem></boundary><link_trace>0</link_trace><plaquette>0</plaquette>",
+        "scidac-private-record-xml": "<datatype>GRID_D_LorentzVector4_ColourMatrix3</datatype>"
+        "<precision>D</precision><colors>3</colors><spins>1</spins><datacount>4</datacount>",
+    } | {key: usual[key] for key in ("ildg-binary-data", "scidac-checksum")}
 
 
 def write_ddalphaamg(path, U):
@@ -153,6 +196,8 @@ WRITERS = {
     "milc": ("MILC", 32, True, write_milc),
     "milc-listed": ("MILC", 32, True, lambda p, U: write_milc(p, U, ">", _shuffled(U))),
     "openqcd": ("openQCD", 64, False, write_openqcd),
+    "hirep": ("HiRep", 64, False, write_hirep),
+    "grid": ("ILDG", 64, True, lambda p, U: write_lime(p, grid_records(U))),
     "ddalphaamg": ("DDalphaAMG", 64, False, write_ddalphaamg),
     "master": ("ILDG", 64, True, lambda p, U: write_lime(p, gpt_master_records(U, 64))),
     "master-single": ("ILDG", 32, True, lambda p, U: write_lime(p, gpt_master_records(U, 32))),

@@ -26,6 +26,19 @@ def twisted(U, kappa=0.13, mu=0.3):
     )
 
 
+def counting_inverter(calls):
+    """A solver of GPT's that adds an entry to `calls` whenever it is applied."""
+    inverter, even_odd = g.algorithms.inverter, g.qcd.fermion.preconditioner.eo2()
+
+    def make(w):
+        inverse = inverter.preconditioned(even_odd, inverter.bicgstab(eps=1e-7, maxiter=3000))(w)
+        return g.matrix_operator(
+            lambda dst, src: calls.append(inverse(dst, src)), vector_space=inverse.vector_space
+        )
+
+    return make
+
+
 def to_dense(operator):
     """Its matrix, column by column through GPT's own calls."""
     vector = operator.vector_space[1].lattice()

@@ -15,8 +15,17 @@ LAYERS = ["_public", "_cli", "_plugin", "_workflows", "_estimator", "_backends",
 BASE = ["_su3", "_checks", "_errors", "_version"]
 
 
-ESTIMATOR = "api run routes solvers modes sampling traces krylov meter weight result problem family"
-ESTIMATOR = [*ESTIMATOR.split(), "options", "methods", "pade", "noise", "jackknife"]
+ESTIMATOR = "api run routes real_modes solvers modes sampling traces krylov meter weight result"
+ESTIMATOR = [
+    *ESTIMATOR.split(),
+    "problem",
+    "family",
+    "options",
+    "methods",
+    "pade",
+    "noise",
+    "jackknife",
+]
 
 
 def imports(path, within=("gpt_pz",)):

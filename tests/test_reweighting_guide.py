@@ -14,7 +14,7 @@ import gpt_pz as pz
 from gpt_pz import reference
 
 PAGE = (Path(__file__).parent.parent / "docs" / "reweighting.md").read_text()
-TERMS = {"csw": 1.5, "cF": 1.1}
+TERMS = {"csw": 1.9, "cF": 1.1}
 SHELL = f'set -e\ngpt-pz() {{ "{sys.executable}" -m gpt_pz "$@"; }}\nsrun() {{ "$@"; }}\n'
 """Each job has one task, which `srun` only has to start."""
 
@@ -23,43 +23,43 @@ def blocks(language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.S | re.M)
 
 
-def log_det(U, kappa):
-    return reference.exact_log_det(reference.wilson_matrix(U, kappa, OPEN, **TERMS)).real
-
-
 def test_the_reweighted_plaquette(tmp_path, environment):
     pytest.importorskip("pyerrors")
 
     def run(*command, **variables):
         options = {"cwd": tmp_path, "env": environment | variables}
         done = subprocess.run(command, capture_output=True, text=True, **options)
-        assert done.returncode == 0 and "arning" not in done.stderr, done.stderr
-        return done.stdout
+        warnings = [line for line in done.stderr.splitlines() if "arning" in line]
+        assert done.returncode == 0, done.stderr
+        assert all(re.search("negative|positive sum", line, re.I) for line in warnings), warnings
+        return done
 
-    def mass_weights():
-        return np.concatenate([np.loadtxt(tmp_path / f"A1r00{r}.mass.txt")[:, 1] for r in (0, 1)])
+    def written():
+        return {path.name: path.read_bytes() for path in tmp_path.glob("S1r00?.ms1.*")}
 
-    one_command, job, joining = blocks("sh")
-    run("bash", "-c", SHELL + one_command)
-    together = mass_weights()
-    for path in tmp_path.glob("*.mass.txt"):
-        path.unlink()
+    one_command, job, joining, masses = blocks("sh")
+    assert "NEGATIVE on cnfg/S1r001n3." in run("bash", "-c", SHELL + one_command).stderr
+    together = written()
+    for name in together:
+        (tmp_path / name).unlink()
     for task in range(int(re.search(r"--array=0-(\d+)", job)[1]) + 1):
         slurm = {"SLURM_ARRAY_TASK_ID": str(task), "SLURM_JOB_ID": str(task), "SLURM_PROCID": "0"}
         run("bash", "-c", SHELL + job, **slurm)
     run("bash", "-c", SHELL + joining)
-    code = "print(plaquette.value, reweighted.value, reweighted.dvalue, again.value, twisted.value)"
-    printed = run(sys.executable, "-c", "".join(blocks("python")) + code)
+    assert written() == together and len(together) == 4
+    code = "print(reweighted.value, again.value, weight.value, sign.value)"
+    printed = run(sys.executable, "-c", "".join(blocks("python")) + code).stdout
     assert blocks("text")[0] in printed
-    plain, reweighted, error, again, mean = map(float, printed.splitlines()[-1].split())
+    reweighted, again, mean, sign = map(float, printed.splitlines()[-1].split())
 
-    fields = [pz.load(path) for path in sorted(tmp_path.glob("replicas/*"))]
+    fields = [pz.load(path) for path in sorted(tmp_path.glob("cnfg/*"))]
     plaquettes = np.array([mean_plaquette(U) for U in fields])
-    twisted = np.exp([twisted_log(U, 0.135, 0.2, "rwtm2_eo", OPEN, **TERMS) for U in fields])
-    mass = np.exp([log_det(U, 0.1355) - log_det(U, 0.135) for U in fields])
-    assert mass_weights().tolist() == together.tolist()
-    assert together == pytest.approx(mass / mass.mean(), rel=4 * 0.01)
-    assert mean == pytest.approx(twisted.mean(), rel=4 * 0.01 / np.sqrt(len(fields)))
+    light = np.exp([twisted_log(U, 0.151, 0.1, "rwtm2_eo", OPEN, **TERMS) for U in fields])
+    strange = np.array(
+        [reference.rational_weight(U, 0.15, 6, (0.03, 9), OPEN, **TERMS) for U in fields]
+    )
+    assert np.count_nonzero(strange < 0) == 1 and sign == pytest.approx(0.8)
+    assert mean == pytest.approx(np.mean(light * strange), rel=4 * 0.01 * np.sqrt(2 / len(fields)))
 
     def average(weights):
         """The exact one, and four times what a relative noise of 0.01 in each factor adds."""
@@ -67,12 +67,21 @@ def test_the_reweighted_plaquette(tmp_path, environment):
         spread = np.linalg.norm(weights * (plaquettes - mean)) / weights.sum()
         return mean, 4 * 0.01 * 2**0.5 * spread
 
-    weights = twisted * mass
-    for found, (exact, noise) in ((reweighted, average(weights)), (again, average(twisted))):
-        assert abs(found - exact) < noise < abs(plain - exact) / 3
-    apart = (weights.reshape(2, -1) / weights.reshape(2, -1).mean(axis=1)[:, None]).ravel()
-    assert abs(average(apart)[0] - average(weights)[0]) > 3 * average(weights)[1]
-    # pyerrors takes the scatter about each replica's own mean.
-    deviations = (weights * (plaquettes - average(weights)[0]) / weights.mean()).reshape(2, -1)
-    deviations -= deviations.mean(axis=1, keepdims=True)
-    assert error == pytest.approx(np.linalg.norm(deviations) / np.sqrt(10 * 9), rel=0.02)
+    for found, (exact, noise) in ((reweighted, average(light * strange)), (again, average(light))):
+        assert abs(found - exact) < noise
+    exact, noise = average(light * strange)
+    assert abs(average(light * abs(strange))[0] - exact) > noise  # so the sign matters
+
+    run("bash", "-c", SHELL + masses)
+    found = np.concatenate([np.loadtxt(tmp_path / f"A1r00{r}.mass.txt")[:, 1] for r in (0, 1)])
+    logs = [
+        [
+            reference.exact_log_det(
+                reference.wilson_matrix(pz.load(path), kappa, OPEN, 1.5, cF=1.1)
+            ).real
+            for kappa in (0.135, 0.1355)
+        ]
+        for path in sorted(tmp_path.glob("replicas/*"))
+    ]
+    mass = np.exp(np.diff(logs)[:, 0])
+    assert found == pytest.approx(mass / mass.mean(), rel=4 * 0.01)

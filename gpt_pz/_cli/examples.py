@@ -18,19 +18,55 @@ _ENSEMBLE_DIMS, _ENSEMBLE_SIZE = (2, 2, 4, 8), 8
 """The ensembles' fields are smaller still, since an example weighs every one of them."""
 _REPLICA_SIZE, _REPLICA_SPREADS = 5, (0.32, 0.28)
 """The two replicas differ, so that an average shows whether their relative weight was kept."""
+_SIGNED_SEEDS = ((101, 102, 103, 104, 105), (106, 107, 182, 108, 109))
+"""The seeds of the two replicas that go with `_INPUT`. On the field of 182 alone, a real mode of
+the strange quark has crossed zero."""
+_INPUT = """\
+[Configurations]
+nrw          2
+
+[Lattice parameters]
+kappa        0.151 0.150
+isw          0
+csw          1.9
+
+[Boundary conditions]
+type         0
+cF           1.1
+theta        0.0 0.0 0.0
+
+[Reweighting factor 0]
+rwfact       RWTM2_EO
+im0          0
+mu           0.05 0.1
+
+[Reweighting factor 1]
+rwfact       RWRAT
+im0          1
+irp          0
+
+[Rational 0]
+degree       6
+range        0.03 9.0
+"""
+"""The part of an input file of openQCD's ms1 that `reweight --openqcd` reads."""
 
 
-def _open_field(number: int, spread: float = 0.3) -> bytes:
-    U = random_links(_ENSEMBLE_DIMS, seed=10 + number, spread=spread + 0.05 * np.sin(number))
+def _open_field(seed: int, spread: float) -> bytes:
+    U = random_links(_ENSEMBLE_DIMS, seed, spread)
     U[3, :, :, :, -1] = 0
     return openqcd.encode(U)
+
+
+def _smooth_field(number: int, spread: float = 0.3) -> bytes:
+    return _open_field(10 + number, spread + 0.05 * np.sin(number))
 
 
 def _contents() -> dict[str, bytes]:
     """The bytes of each example file, by its path.
 
-    They are two NERSC gauge fields that are close together, a tridiagonal Matrix Market matrix, and
-    two ensembles of openQCD files with open boundaries.
+    They are two NERSC gauge fields that are close together, a tridiagonal Matrix Market matrix,
+    three ensembles of openQCD files with open boundaries, and an input file of ms1 for the last.
     """
     U, matrix = random_links(_DIMS, seed=1, spread=0.3), io.BytesIO()
     chain = sparse.diags([-1, np.linspace(2.5, 3.5, 200), -1], [-1, 0, 1], shape=(200, 200))
@@ -39,12 +75,18 @@ def _contents() -> dict[str, bytes]:
         "conf.nersc": nersc.encode(U),
         "conf2.nersc": nersc.encode(U @ random_links(_DIMS, seed=2, spread=0.02)),
         "matrix.mtx": matrix.getvalue(),
-        **{f"ensemble/demor0n{n}": _open_field(n) for n in range(1, _ENSEMBLE_SIZE + 1)},
+        **{f"ensemble/demor0n{n}": _smooth_field(n) for n in range(1, _ENSEMBLE_SIZE + 1)},
         **{
-            f"replicas/A1r00{replica}n{n}": _open_field(10 * (replica + 1) + n, spread)
+            f"replicas/A1r00{replica}n{n}": _smooth_field(10 * (replica + 1) + n, spread)
             for replica, spread in enumerate(_REPLICA_SPREADS)
             for n in range(1, _REPLICA_SIZE + 1)
         },
+        **{
+            f"cnfg/S1r00{replica}n{n}": _open_field(seed, 0.5)
+            for replica, seeds in enumerate(_SIGNED_SEEDS)
+            for n, seed in enumerate(seeds, 1)
+        },
+        "ms1.in": _INPUT.encode(),
     }
 
 

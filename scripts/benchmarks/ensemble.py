@@ -1,4 +1,4 @@
-"""The benchmark of a box of real size: both weights beside openQCD, and how their work grows."""
+"""The benchmark of a box of real size: its weights beside openQCD, and how their work grows."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -20,6 +20,8 @@ GAINS, MOST_SOLVES = (1.6, 4.0), 48
 second is tried if the first takes under two thirds of the solves that those sources take."""
 _TIMED_SOLVES = 3
 """The baseline's solve is timed beside each of our runs, as the median of so many."""
+STRANGE, RATIONAL, RATIONAL_ERROR, RATIONAL_SOURCES = 0.1245, (8, 0.04, 6.0), 0.001, 10
+"""The rational weight: its κ, function and goal, and the sources that show `ms1`'s spread."""
 Rows = Iterator[tuple[str, str]]
 
 
@@ -60,7 +62,7 @@ class RealBox:
 
     def _theirs(self, kappa: float, sources: int) -> dict:
         assert self._ms1
-        return openqcd.twisted_weight(self._ms1, self._file, kappa, CSW, MU, sources)
+        return openqcd.weight(self._ms1, self._file, kappa, CSW, openqcd.twisted(MU), sources)
 
     def twisted(self, kappa: float) -> Rows:
         """The twisted-mass weight to the errors that `ms1` has from each number of `SOURCES`."""
@@ -119,6 +121,30 @@ class RealBox:
             f"{each[-1] / ours['seconds']:.2f}; {each[-1]:.2f} s against {ours['seconds']:.2f} s, "
             f"after a set-up of {ours['set_up_seconds']:.1f} s",
         )
+
+    def rational(self) -> Rows:
+        """The rational weight beside `ms1`'s, its sign alone, and the exponential clover term."""
+        job = {"kappas": [STRANGE], "rational": RATIONAL}
+        runs = [self._run({"seed": s, "error": RATIONAL_ERROR}, **job) for s in self._seeds]
+        race = ""
+        if self._ms1:
+            factor, sources = openqcd.rational(*RATIONAL), RATIONAL_SOURCES
+            theirs = openqcd.weight(self._ms1, self._file, STRANGE, CSW, factor, sources)
+            seconds = theirs["seconds"] / sources * (theirs["sigma"] / RATIONAL_ERROR) ** 2
+            race = (
+                f"ms1's time / ours {_race([seconds] * len(runs), runs)}, at σ = "
+                f"{theirs['sigma']:.2g} and {theirs['seconds'] / sources:.1f} s for each source, "
+                f"with log {theirs['log_weight']:.4f}, against "
+            )
+        yield f"Rational weight, κ = {STRANGE}, error {RATIONAL_ERROR}", race + _spent(runs)
+        for kappa in (STRANGE, KAPPAS[0]):
+            run = self._run({}, kappas=[kappa], sign=True)
+            yield (
+                f"The sign, κ = {kappa}",
+                f"{run['seconds']:.2g} s, {run['hops']} hops; {run['text']}",
+            )
+        hops = execute("clover_hop", self._file, STRANGE, CSW)
+        yield "A hop with the exponential clover term / the usual", f"{hops['ratio']:.2f}"
 
     def _solves(self, kappa: float, inverter: str, dims: Any = None) -> dict:
         return self._run({"inverter": inverter}, kappas=[kappa], solves=3, dims=dims, watch=False)

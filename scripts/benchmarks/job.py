@@ -51,6 +51,10 @@ class Job:
     """Estimate the one-flavour weight from the first kappa to the second."""
     twisted_mass: float | None = None
     """Estimate the twisted-mass weight rwtm2_eo for this μ, in place of log det."""
+    rational: list | None = None
+    """Estimate the rational weight of this degree, ra and rb instead."""
+    sign: bool = False
+    """Only find the sign of the determinant."""
     solves: int = 0
     """Only solve the Dirac equation this often, to a residual of 1e-4, by the options' solver."""
     free: bool = False
@@ -187,8 +191,13 @@ def pade_z2(job: Job) -> dict:
     operators = [make(U, kappa, csw=job.csw) for U in links]
     if job.solves:
         return solves(operators[0], job)
-    if job.weight or job.twisted_mass:
-        if job.twisted_mass:
+    if job.sign:
+        found = estimate.sign_report(operators[0])
+        return {"text": str(found), "hops": found.hops, "seconds": time.perf_counter() - began}
+    if job.weight or job.twisted_mass or job.rational:
+        if job.rational:
+            weight = estimate.rational_weight(operators[0], job.rational[0], job.rational[1:])
+        elif job.twisted_mass:
             weight = estimate.twisted_mass_weight(operators[0], job.twisted_mass)
         else:
             [weight] = estimate.weights(operators[0], job.kappas, [[-1, 1]])

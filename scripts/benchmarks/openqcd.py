@@ -16,8 +16,22 @@ RANKS = 2
 """The binary must have been compiled for this many ranks, and for the lattice of the field."""
 
 
-def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> str:
-    """An input file for RWTM2_EO, with the solver's parameters that were quickest on 16⁴."""
+def twisted(mu: float) -> dict[str, dict]:
+    """The sections for RWTM2_EO. Its solver has the parameters that were quickest on 16⁴."""
+    return {"Reweighting factor 0": {"rwfact": "RWTM2_EO", "mu": mu, "isp": 0}}
+
+
+def rational(degree: int, low: float, high: float) -> dict[str, dict]:
+    """The sections for RWRAT, with all poles in one multi-shift CG."""
+    return {
+        "Reweighting factor 0": {"rwfact": "RWRAT", "irp": 0, "np": degree, "isp": 1},
+        "Rational 0": {"degree": degree, "range": f"{low} {high}"},
+        # The weight is a difference of sums over all rows, so it needs so small a residue.
+        "Solver 1": {"solver": "MSCG", "nmx": 4096, "istop": 0, "res": 1e-8},
+    }
+
+
+def _input(folder: str, kappa: float, csw: float, factor: dict[str, dict], sources: int) -> str:
     sections: dict[str, dict] = {
         "Run name": {"name": "field"},
         "Log and data directories": {"log_dir": folder, "dat_dir": folder},
@@ -28,10 +42,6 @@ def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> st
         "Random number generator": {"level": 0, "seed": 1},
         "Lattice parameters": {"kappa": kappa, "isw": 0, "csw": csw},
         "Boundary conditions": {"type": 3, "theta": "0.0 0.0 0.0"},
-        "Reweighting factor 0": {
-            **{"rwfact": "RWTM2_EO", "im0": 0, "mu": mu},
-            **{"isp": 0, "nsrc": sources},
-        },
         "Solver 0": {
             **{"solver": "DFL_SAP_GCR", "nkv": 24, "isolv": 1, "nmr": 4, "ncy": 5},
             **{"nmx": 256, "istop": 0, "res": 1e-4},
@@ -39,7 +49,15 @@ def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> st
         "SAP": {"bs": "4 4 4 4"},
         "Deflation subspace": {"bs": "4 4 4 4", "Ns": 20},
         "Deflation projection": {"nkv": 16, "nmx": 64, "res": 1e-2, "nmx_gcr": 24, "res_gcr": 1e-2},
-        "Deflation subspace generation": {"kappa": kappa, "mu": mu, "ninv": 5, "nmr": 4, "ncy": 4},
+        "Deflation subspace generation": {
+            "kappa": kappa,
+            "mu": 0.01,
+            "ninv": 5,
+            "nmr": 4,
+            "ncy": 4,
+        },
+        **factor,
+        "Reweighting factor 0": factor["Reweighting factor 0"] | {"im0": 0, "nsrc": sources},
     }
     return "".join(
         f"[{name}]\n" + "".join(f"{key} {value}\n" for key, value in keys.items()) + "\n"
@@ -47,13 +65,13 @@ def _input(folder: str, kappa: float, csw: float, mu: float, sources: int) -> st
     )
 
 
-def twisted_weight(
-    binary: Path, file: str, kappa: float, csw: float, mu: float, sources: int
+def weight(
+    binary: Path, file: str, kappa: float, csw: float, factor: dict[str, dict], sources: int
 ) -> dict:
-    """Run `ms1` for rwtm2_eo, for its time with set-up, its weight and the spread of one source."""
+    """Run `ms1` for one factor, for its time with set-up, its weight and one source's spread."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "fieldn1").write_bytes(openqcd.encode(pz.load(file)))
-        Path(folder, "input").write_text(_input(folder, kappa, csw, mu, sources))
+        Path(folder, "input").write_text(_input(folder, kappa, csw, factor, sources))
         command = ["mpirun", "-n", str(RANKS), str(binary.resolve()), "-i", "input"]
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         logs = [path for name in ("STARTUP_ERROR", "*.log") for path in Path(folder).glob(name)]

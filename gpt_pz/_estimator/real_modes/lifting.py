@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import eig
 
 from ..._backends.protocol import Field, Matrix
-from ..._errors import SpectrumError
+from ..._errors import ConvergenceError, SpectrumError
 from ..modes.splitting import Splitting
 from ..solvers.even_odd import EvenOdd
 from ..solvers.inverse import Inverse
@@ -94,7 +94,12 @@ def small_sign(lifted: Lifted, even_odd: EvenOdd, inverse: Inverse) -> tuple[int
     mirrors, solutions = list(map(even_odd.mirrored, modes)), list[Field]([None] * len(modes))
     even_odd.splitting = Splitting(even_odd.shifted, modes, mirrors)
     for factor in _TIGHTER:
-        solved = [inverse(even_odd, v, factor, x) for v, x in zip(modes, solutions, strict=True)]
+        try:
+            solved = [
+                inverse(even_odd, v, factor, x) for v, x in zip(modes, solutions, strict=True)
+            ]
+        except ConvergenceError as failure:
+            raise ConvergenceError(f"the matrix may be singular, since {failure}") from None
         solutions, residuals = map(list, zip(*solved, strict=True))
         rough = fields.table(mirrors, solutions)
         if abs(rough).max() * _SINGULAR > 1:

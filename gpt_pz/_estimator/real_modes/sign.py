@@ -54,15 +54,18 @@ class Sign:
         )
 
 
-def _start(even_odd: EvenOdd, inverse: solvers.Inverse, noise: Noise, number: int) -> Start:
+def _start(
+    family: Family, even_odd: EvenOdd, inverse: solvers.Inverse, noise: Noise, number: int
+) -> Start:
     """The start of a search. The first has a solve by any inverter, which brings low modes out."""
-    source = noise.draw(even_odd.fields, [number])
+    fields, source = even_odd.fields, noise.draw(even_odd.fields, [number])
     if number or isinstance(inverse, solvers.Krylov):
         return Start(source)
-    solution, residual = inverse(even_odd, source, _FIRST_SOLVE)
-    norm = float(np.sqrt(even_odd.fields.squares(residual)[0]))
-    # A mode near zero, or the user's tolerance, can leave more than the search could make up for.
-    return Start(solution, 1, norm) if norm < 0.6 * CHANCE**0.5 else Start(source)
+    double = EvenOdd(family, Precision.DOUBLE)  # single precision fails on a mode near zero
+    solution, residual = inverse(double, double.fields.converted(source), _FIRST_SOLVE)
+    norm = float(np.sqrt(double.fields.squares(residual)[0]))
+    # The user's tolerance can leave more than the search could make up for.
+    return Start(fields.converted(solution), 1, norm) if norm < 0.6 * CHANCE**0.5 else Start(source)
 
 
 def _nearest(
@@ -104,7 +107,7 @@ def wilson_sign(
     most = max(options.max_modes, DEFAULT_MAX_MODES)
     for number in range(most + 1):
         # Each search has a new noise, since one finds only one of several degenerate modes.
-        start = _start(even_odd, inverse, noise, number)
+        start = _start(family, even_odd, inverse, noise, number)
         found = search(lifted, start, options.maxiter or DEFAULT_MAXITER)
         modes = orthonormal(even_odd.fields, lifted.modes, found.modes, _NEW)
         if not found.modes or len(modes) > most:

@@ -124,6 +124,8 @@ class PoissonRounds(Rounds):
     distributions."""
 
     fixed_goal = True
+    fewest = 2.0
+    """The smallest mean number of noises in a round."""
 
     @classmethod
     def of(cls, scheme: Scheme, problem: Problem, options: Options) -> Rounds:
@@ -166,7 +168,7 @@ class PoissonRounds(Rounds):
 
         first = data.groups[: state.first_round]
         per_noise = _hops(planner, requests(1e6)) / 1e6
-        least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, 2.0)
+        least = max(left * _LEAST_WORK * _hops(planner, first) / per_noise, self.fewest)
         noises = _fewest(lambda noises: bool(np.all(foreseen(noises) <= aim)), least)
         variances = foreseen(noises)
         risk = np.max(variances - combined(spent)) / goal
@@ -188,6 +190,8 @@ class _FixedRounds(PoissonRounds):
 
     Its scheme knows the variance from few noises, so the last round may be the largest.
     """
+
+    fewest = 1.0
 
     def _counts(self, state: State, means: Sequence[Request]) -> list[Request]:
         return list(means)

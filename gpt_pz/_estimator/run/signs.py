@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -37,12 +37,12 @@ def _signed_logarithms(log_dets: LogDets, options: Options) -> list[Result] | No
 def sign(question: Question, log_dets: LogDets) -> Sign:
     """The sign of a question's one determinant: from its real modes, or else from its logarithm."""
     [operator], options, kappas = question.operators, question.options, question.kappas
-    started, failure = time.perf_counter(), None
+    started, failure, exact = time.perf_counter(), None, options.method.name == "exact"
     if isinstance(operator, MassiveOperator):
         if operator.has_twisted_mass:
             raise InputError("with a twisted mass the determinant is complex, so it has no sign")
         hopping = operator.at_mass(operator.masses(kappas)[0].value)
-        if hopping and options.method.name != "exact":
+        if hopping and not exact:
             try:
                 with operator.running():
                     return wilson_sign(operator, hopping, kappas, options)
@@ -52,8 +52,10 @@ def sign(question: Question, log_dets: LogDets) -> Sign:
                 failure = fault  # a small matrix can still be factorised
     elif options.has_inverter:
         raise InputError(f"a sign by inverter needs a Wilson operator, not {operator.description}")
-    exact = options.method.name == "exact"
-    results = log_dets(options) if exact else _signed_logarithms(log_dets, options)
+    results = None if exact else _signed_logarithms(log_dets, options)
+    if not results:
+        with nullcontext() if exact else suppress(InputError, LimitError):  # it needs the entries
+            results = log_dets(Options.checked({"method": "exact"}))
     if not results or abs(np.sin(phase := results[0].value.imag)) > 1e-6:
         raise failure or InputError(
             f"the determinant of {operator.description} is not known to be real, or its spectrum "

@@ -64,21 +64,9 @@ def mass_weight(estimate, new, old, w=None):
     return estimate.weights(w or operator(old), [kappa(new), kappa(old)], [[1, -1]])[0]
 
 
-def users(g, calls):
-    inverter, even_odd = g.algorithms.inverter, g.qcd.fermion.preconditioner.eo2()
-
-    def make(w):
-        inverse = inverter.preconditioned(even_odd, inverter.bicgstab(eps=1e-7, maxiter=3000))(w)
-        return g.matrix_operator(
-            lambda dst, src: calls.append(inverse(dst, src)), vector_space=inverse.vector_space
-        )
-
-    return make
-
-
 @pytest.fixture(params=["multigrid", "the user's"])
-def inverter(g, request):
-    return "multigrid" if request.param == "multigrid" else users(g, [])
+def inverter(on, request):
+    return "multigrid" if request.param == "multigrid" else on.counting_inverter([])
 
 
 @pytest.mark.parametrize("kind", ["rwtm1", "rwtm2", "rwtm1_eo", "rwtm2_eo"])
@@ -133,8 +121,8 @@ def test_twelve_degenerate_modes_that_all_cross(inverter):
     assert weight.modes >= 12
 
 
-def test_solves_counts_the_calls_of_the_inverter(g):
-    estimate = pz.pade_z2(error=0.05, inverter=users(g, calls := []))
+def test_solves_counts_the_calls_of_the_inverter(on):
+    estimate = pz.pade_z2(error=0.05, inverter=on.counting_inverter(calls := []))
     weights = (
         mass_weight(estimate, 0.002, 0.004),
         estimate.twisted_mass_weight(operator(0.05), 0.02),

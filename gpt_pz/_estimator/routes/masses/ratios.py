@@ -103,4 +103,4 @@ def mass_problem(
                 MassRatio(hopping, 1.0, constant, offset, shifts=own - middle, exponents=row)
             )
         known = 0 * known  # the first group has them
-    return Problem(ratios, np.tile(np.eye(len(rows)), len(groups)), exponents)
+    return Problem(ratios, np.tile(np.eye(len(rows)), len(ratios) // len(rows)), exponents)

@@ -172,7 +172,8 @@ class _FixedPlanner(LevelPlanner):
             counts = np.maximum(
                 np.round(noises * shape), 1 if data.groups else self.fixed_counts.first_noises
             )
-            counts[0] = max(counts[0], np.ceil(noises), FEWEST_NOISES // 2)
+            least = FEWEST_NOISES // 2 if data.noises < FEWEST_NOISES else 1
+            counts[0] = max(counts[0], np.ceil(noises), least)
             return self._requests(counts, smallest=1)
 
         return requests

@@ -20,7 +20,7 @@ from ...sampling.scheme import Accuracy, Measurements, Request, Sampler
 from .function import LANCZOS_MAXITER, Function
 from .pilot import SpectralPilot, tolerances
 
-_CANCELLATION = 3e-14
+_CANCELLATION = 2e-13
 """The fractions of a function that ripples are of order 20, and cancel. Rounding leaves this error
 for each row, or less."""
 

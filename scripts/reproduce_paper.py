@@ -54,7 +54,7 @@ def _parse(words: Sequence[str]) -> Namespace:
     arguments.add_dims(parser, "the lattice to make, or that of files which do not state it")
     arguments.add_seed(parser)
     args = parser.parse_args(
-        words, Namespace(kappa=KAPPA, csw=0.0, mu=0.0, boundary_phases=None, cF=None)
+        words, Namespace(kappa=KAPPA, csw=0.0, mu=0.0, boundary_phases=None, cF=None, clover=None)
     )
     if len(args.files) not in (0, 2) or (args.quick and (args.files or args.backend)):
         parser.error("give two files or none, and neither files nor --backend with --quick")

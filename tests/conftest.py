@@ -26,11 +26,20 @@ _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
 # The test lattices are too small for threads to help.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def _keep_to_one_core():
+    """Put a job's ranks on this worker's core. Beside another worker's computation, a rank that
+    waits would lose a whole time slice at every global sum."""
+    if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 
 
 def pytest_collection_modifyitems(items):
@@ -98,10 +107,13 @@ def python(environment):
 
     def run(*arguments, ranks=1, **options):
         command = [sys.executable, *map(str, arguments)]
+        if "--mpi" in command and "--shm" not in command:
+            command += ["--shm", "64"]  # or each rank takes a second to clear 1 GB
         if ranks > 1:
             if not shutil.which("mpirun"):
                 pytest.skip("mpirun is not installed")
             command = ["mpirun", "-n", str(ranks), *command]
+            options = {"preexec_fn": _keep_to_one_core, **options}
         options = {"env": environment, "timeout": 300, **options}
         return subprocess.run(command, capture_output=True, text=True, **options)
 

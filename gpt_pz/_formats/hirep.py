@@ -14,9 +14,7 @@ _START = struct.Struct(">5id")  # the number of colours, the extents t, x, y, z,
 
 def recognises(start: bytes) -> bool:
     """Whether a file begins with five small numbers, since the format has no magic number."""
-    if len(start) < _START.size:
-        return False
-    colours, *extents, _ = _START.unpack_from(start)
+    colours, *extents = struct.unpack_from(">5i", start.ljust(_START.size, b"\0"))
     return 2 <= colours <= 64 and all(0 < extent <= 4096 for extent in extents)
 
 

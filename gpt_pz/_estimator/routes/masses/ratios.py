@@ -73,7 +73,8 @@ def _steps(values: np.ndarray, table: np.ndarray) -> Iterator[tuple[np.ndarray, 
     Two operators always lie on a line, however the mass enters them, so the series holds for them.
     """
     for step, powers in enumerate(np.cumsum(table, axis=1).T[:-1]):
-        yield values[step : step + 2], np.outer(powers, [1, -1])
+        if powers.any():
+            yield values[step : step + 2], np.outer(powers, [1, -1])
 
 
 def mass_problem(

@@ -78,9 +78,9 @@ class RealBox:
         for sources in SOURCES:
             runs, theirs = [], []
             for seed in self._seeds:
-                if usual:  # a short run is timed beside each of ours, since the machine varies
-                    own = usual if sources == SOURCES[0] else self._theirs(kappa, sources)
-                    theirs.append(own["seconds"])
+                if usual:  # it is timed beside each of our runs, since the machine varies
+                    is_first = sources == SOURCES[0] and not runs
+                    theirs.append((usual if is_first else self._theirs(kappa, sources))["seconds"])
                 runs.append(self._twisted(kappa, seed, error=sigma / sources**0.5))
             race = f"ms1's time / ours {_race(theirs, runs)} against " if usual else ""
             yield f"The same to the error of {sources} sources", race + _spent(runs)

@@ -42,14 +42,11 @@ class MassExpansion(Expansion):
     ) -> None:
         """`tolerance` is the solver's error that the samples are likely to be given."""
         self._pilots = [sample.pilot for sample in samples]
-        self._first = FIRST_ROUND // 2, FEWEST // 2
-        """The noises of a first round for an error, and how many of them are solved. Half the usual
-        round will do, since the forecast is good and later rounds can add to it."""
-        measures = any(sample.curvature_solves(tolerance) for sample in samples)
-        if is_weight and not measures and all(pilot.is_solution for pilot in self._pilots):
-            # The pilot has shown the variance of all levels, and this round gives no part of a
-            # weight. A noise through the multigrid is dear, so there are then fewer still.
-            self._first = FIRST_ROUND // (4 if self._pilots[0].layout else 2), 1
+        foreseen = all(pilot.is_solution for pilot in self._pilots)
+        foreseen &= not any(sample.curvature_solves(tolerance) for sample in samples)
+        self._first_solves = 1 if is_weight and foreseen else FEWEST // 2
+        """A weight's first round gives only centres and variances. One solve will do for those, if
+        the pilot's own solve has shown the variance of all that the solve adds."""
         self._curvatures = np.concatenate([s.pilot_curvature.sizes[:, 0] for s in samples])
         self._solve_hops = sum(
             s.pilot.hops
@@ -89,7 +86,8 @@ class MassExpansion(Expansion):
             return first_round.full_solves(self, goal)
         if goal.noises:
             return first_round.thinning(self, exact, goal.at_most(FIRST_ROUND), FEWEST)
-        return first_round.thinning(self, exact, *self._first)
+        # Half the usual round will do, since the forecast is good and later rounds can add to it.
+        return first_round.thinning(self, exact, FIRST_ROUND // 2, self._first_solves)
 
     def forecast(self, outputs: np.ndarray) -> np.ndarray:
         levels = [

@@ -76,7 +76,7 @@ class RealBox:
             sigma, log = plain["error"] * 10**0.5, plain["log_weight"]
         yield f"rwtm2_eo, κ = {kappa}: one Gaussian source", f"σ = {sigma:.2g}; log {log:.5f}"
         for sources in SOURCES:
-            runs, theirs = [], []
+            runs, theirs = list[dict](), []
             for seed in self._seeds:
                 if usual:  # it is timed beside each of our runs, since the machine varies
                     is_first = sources == SOURCES[0] and not runs

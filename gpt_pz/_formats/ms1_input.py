@@ -14,6 +14,7 @@ _LONGEST = 2**20
 """A longer file is no input file, and is not read into memory."""
 _TWISTED, _RATIONAL = ("RWTM1", "RWTM1_EO", "RWTM2", "RWTM2_EO"), "RWRAT"
 _OPEN, _PERIODIC = 0, 3
+"""openQCD's numbers for these two boundaries, as the `type` in [Boundary conditions]."""
 _UNSUPPORTED = {1: "Schrödinger-functional", 2: "open and Schrödinger-functional (open-SF)"}
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 

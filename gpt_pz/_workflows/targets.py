@@ -25,7 +25,7 @@ class Target(NamedTuple):
     kind: str | None = None
     rational: Rational | None = None
     factor: int | None = None
-    """Its number among the reweighting factors of an input file of openQCD."""
+    """The n of [Reweighting factor n], if the target comes from an input file of ms1."""
 
     def __str__(self) -> str:
         how = f"of {self.rational}" if self.rational else f"at mu {self.twisted_mass}"

@@ -27,7 +27,7 @@ class Fits:
     ends: np.ndarray
     """The lowest and the highest eigenvalue of X."""
     coefficients: np.ndarray
-    """Those of Chebyshev's polynomials between the `ends`, as [degree, level]."""
+    """The Chebyshev coefficients of each fit on the interval `ends`, as [degree, level]."""
     variances: np.ndarray
     """The variance that each polynomial takes beyond the one before, and last what they leave."""
 

@@ -1,7 +1,6 @@
 """Dense answers to compare with, and small problems that have them."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 import scipy.sparse as sparse
@@ -84,8 +83,11 @@ def as_array(matrix):
 
 
 def weighs(weight, log, goal):
-    """The weight has met its goal, and is within four errors of exp(log)."""
-    assert 0 < weight.relative_error <= goal
+    """The weight is within four errors of exp(log), and its error is near its goal.
+
+    An honest run can miss the goal by chance. The calibration tests how often that happens.
+    """
+    assert 0 < weight.relative_error <= 3 * goal
     assert abs(np.exp(weight.log - log) - 1) <= 4 * weight.relative_error + 2 * weight.bias
     assert weight.bias < goal / 5
 
@@ -114,17 +116,6 @@ def agrees(result, exact, largest_error=np.inf):
     assert result.error <= largest_error
 
 
-def copies(U, counts, seed=7):
-    """Periodic copies of a field, in a random gauge."""
-    U = np.tile(U, (1, *counts, 1, 1))
-    turn = random_links(U.shape[1:5], seed)[0]
-    return np.array([turn @ U[mu] @ np.roll(turn, -1, mu).conj().swapaxes(4, 5) for mu in range(4)])
-
-
-def over_copies(counts, phases, log):
-    """The sum of log(boundary phases) over the Bloch phases of so many copies of a field."""
-    roots = [
-        complex(phase) ** (1 / n) * np.exp(2j * np.pi * np.arange(n) / n)
-        for phase, n in zip(phases, counts, strict=True)
-    ]
-    return sum(map(log, product(*roots)))
+def copied(cell, counts, phases=(1, 1, 1, -1)):
+    """So many periodic copies of a field in each direction."""
+    return reference.Copies(cell, np.multiply(cell.shape[1:5], counts), phases)

@@ -11,20 +11,24 @@ It is slow, and shares no numerical code with the rest of the package, so each c
     estimator    section 4, log-determinants and ratios
     density      section 5, the density of states
     exact        the answers, from dense algebra
-    weights      openQCD's weights and the sign, from dense algebra
+    factors      what each kind of weight is the determinant of
+    copies       all answers on large lattices, from periodic copies of a small field
+    weights      openQCD's weights on one small field
 """
 
+from .copies import Copies
 from .density import density_of_states
 from .estimator import pade_z2, pade_z2_ratio, sample
-from .exact import exact_log_det
+from .exact import exact_log_det, sign
 from .loops import hopping_trace
 from .noise import z2_noise
 from .pade import pade_log
 from .solver import m3r
-from .weights import rational_weight, sign, twisted_mass_weight
+from .weights import rational_weight, twisted_mass_weight
 from .wilson import hopping_matrix, wilson_matrix
 
 __all__ = [
+    "Copies",
     "density_of_states",
     "exact_log_det",
     "hopping_matrix",

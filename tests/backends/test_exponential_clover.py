@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import OPEN, PERIODIC, TWISTED, agrees, copies, links, open_links, over_copies, weighs
+from dense import OPEN, PERIODIC, TWISTED, agrees, copied, links, open_links, weighs
 
 import gpt_pz as pz
 from gpt_pz import reference
@@ -117,12 +117,10 @@ def test_the_operator_in_a_gpt_script(g, on, case):
 
 @pytest.mark.parametrize("name", ["multigrid", "the user's"])
 def test_a_change_of_sign_by_an_inverter(g, on, name):
-    cell, counts, kappas = random_links((2, 2, 2, 4), 5, 0.45), (2, 2, 2, 1), [0.1493, 0.1491]
-    new, old = (
-        over_copies(counts, PERIODIC, lambda p, k=k: log_det(cell, k, boundary_phases=p, csw=1.9))
-        for k in kappas
-    )
-    w = on_gpt(copies(cell, counts), kappas[0], PERIODIC, 1.9)
+    field = copied(random_links((2, 2, 2, 4), 5, 0.45), (2, 2, 2, 1), PERIODIC)
+    kappas = [0.1493, 0.1491]
+    new, old = (field.log_det(kappa, csw=1.9, **FORM) for kappa in kappas)
+    w = on_gpt(field.links(), kappas[0], PERIODIC, 1.9)
     estimate = pz.pade_z2(error=0.02, inverter=on.counting_inverter([]) if "user" in name else name)
     [weight] = estimate.weights(w, kappas, [[1, -1]])
     weighs(weight, new - old + weight.offset, 0.02)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import pytest
-from dense import copies, links, over_copies, twisted_log
+from dense import copied, links
 from gauge_writers import write_nersc
 
 import gpt_pz as pz
@@ -71,11 +71,9 @@ TWISTED = "reweight a.nersc --kappa 0.13 --csw 1 --twisted-mass 0.2 --error 0.00
 @pytest.mark.parametrize("solver", ["multigrid", "solver.py:mine"])
 def test_an_inverter_by_its_name_or_from_a_file(shell, solver):
     Path("solver.py").write_text(SOLVER)
-    write_nersc("large.nersc", copies(U := links((2, 2, 2, 4)), counts := (2, 2, 2, 1)))
+    write_nersc("large.nersc", (field := copied(links((2, 2, 2, 4)), (2, 2, 2, 1))).links())
     record = shell(f"{TWISTED.replace('a.nersc', 'large.nersc')} {GPT} --inverter {solver}").record
-    exact = over_copies(
-        counts, (1, 1, 1, -1), lambda p: twisted_log(U, 0.13, 0.2, "rwtm2_eo", p, csw=1)
-    )
+    exact = field.log_twisted_mass_weight(0.13, 0.2, csw=1)
     assert abs(record["log"] - exact) < 4 * record["relative_error"] < abs(exact) / 3
     assert record["solves"] >= 12
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import copies, links, over_copies, twisted_log, wilson
+from dense import copied, links, twisted_log, wilson
 from gauge_writers import write_nersc
 
 import gpt_pz as pz
@@ -115,12 +115,10 @@ def test_the_real_box_leaves_ms1_out_where_there_is_none(monkeypatch, tmp_path, 
     monkeypatch.syspath_prepend(SCRIPTS)
     from benchmarks.ensemble import CSW, MU, RealBox
 
-    cell, counts = links((2, 2, 2, 4)), (2, 2, 2, 1)
-    box = RealBox(str(write_nersc(tmp_path / "conf", copies(cell, counts))), [1], None)
+    field = copied(links((2, 2, 2, 4)), (2, 2, 2, 1))
+    box = RealBox(str(write_nersc(tmp_path / "conf", field.links())), [1], None)
     rows = [*box.twisted(0.14), *box.growth(0.14, None, None)]
     assert len(rows) >= 5 and "ms1" not in str(rows) and "the multigrid" in rows[3][1]
     value, error = map(float, re.search(r"(\S+) ± (\S+);", rows[3][1]).groups())
-    exact = over_copies(
-        counts, (1, 1, 1, -1), lambda p: twisted_log(cell, 0.14, MU, "rwtm2_eo", p, csw=CSW)
-    )
+    exact = field.log_twisted_mass_weight(0.14, MU, csw=CSW)
     assert abs(value - exact) < 4 * error < abs(exact)

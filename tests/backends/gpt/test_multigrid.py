@@ -16,16 +16,13 @@ from dense import (
     PERIODIC,
     Exceptional,
     agrees,
-    copies,
+    copied,
     links,
-    over_copies,
-    twisted_log,
     weighs,
 )
 from fields import free_field, free_log_det
 
 import gpt_pz as pz
-from gpt_pz import reference
 
 pytestmark = [pytest.mark.gpt, pytest.mark.filterwarnings("error::UserWarning")]
 COUNTS, CSW = (2, 2, 2, 1), Exceptional.csw
@@ -36,15 +33,15 @@ def operator(mass, counts=COUNTS, cell=Exceptional.U, phases=PERIODIC, **terms):
     import on_gpt as on
 
     terms = {"csw_r": CSW, "csw_t": CSW, "boundary_phases": list(phases)} | terms
-    return on.clover(on.links_from_array(copies(cell, counts)), kappa(mass), **terms)
+    return on.clover(
+        on.links_from_array(copied(cell, counts, phases).links()), kappa(mass), **terms
+    )
 
 
 def log_det(mass, counts=COUNTS, cell=Exceptional.U, phases=PERIODIC, **terms):
-    def log(own):
-        matrix = reference.wilson_matrix(cell, kappa(mass), own, **{"csw": CSW} | terms)
-        return reference.exact_log_det(matrix) - matrix.shape[0] * np.log(2 * kappa(mass))
-
-    return over_copies(counts, phases, log)
+    field = copied(cell, counts, phases)
+    rows = 12 * np.prod(field.dims[:3]) * (field.dims[3] - 2 * (phases == OPEN))
+    return field.log_det(kappa(mass), **{"csw": CSW} | terms) - rows * np.log(2 * kappa(mass))
 
 
 @cache
@@ -54,10 +51,8 @@ def log_ratio(new, old, counts=COUNTS):
 
 @cache
 def twisted(mass, mu, kind="rwtm2_eo", counts=COUNTS):
-    U = Exceptional.U
-    return over_copies(
-        counts, PERIODIC, lambda p: twisted_log(U, kappa(mass), mu, kind, p, csw=CSW)
-    )
+    field = copied(Exceptional.U, counts, PERIODIC)
+    return field.log_twisted_mass_weight(kappa(mass), mu, kind, csw=CSW)
 
 
 def mass_weight(estimate, new, old, w=None):
@@ -139,10 +134,7 @@ def test_open_boundaries():
     weighs(
         mass_weight(estimate, 0.298, 0.3, w), log_det(0.298, **field) - log_det(0.3, **field), 0.02
     )
-    terms = {"csw": CSW, "cF": 1.1}
-    exact = over_copies(
-        COUNTS, OPEN, lambda p: twisted_log(cell, kappa(0.3), 0.15, "rwtm2_eo", p, **terms)
-    )
+    exact = copied(cell, COUNTS, OPEN).log_twisted_mass_weight(kappa(0.3), 0.15, csw=CSW, cF=1.1)
     weighs(weight := estimate.modified(error=0.002).twisted_mass_weight(w, 0.15), exact, 0.002)
     assert "multigrid" in weight.route
 

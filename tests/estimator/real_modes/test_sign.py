@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from dense import OPEN, PERIODIC, TINY, Exceptional, copies, links, open_links, with_spectrum
+from dense import OPEN, PERIODIC, TINY, Exceptional, copied, links, open_links, with_spectrum
 from fields import free_field
 
 import gpt_pz as pz
@@ -125,7 +125,7 @@ def test_a_spectrum_that_surrounds_zero_gives_no_sign():
 @pytest.mark.parametrize("mass", [0.05, -0.01, -1e-6])
 def test_it_uses_the_inverter(g, on, mass):
     terms = {"csw_r": E.csw, "csw_t": E.csw, "boundary_phases": list(PERIODIC)}
-    w = on.clover(on.links_from_array(copies(E.U, (2, 2, 2, 1))), E.kappa(mass), **terms)
+    w = on.clover(on.links_from_array(copied(E.U, (2, 2, 2, 1)).links()), E.kappa(mass), **terms)
     for inverter in ("multigrid", on.counting_inverter(calls := [])):
         found = pz.pade_z2(inverter=inverter).sign_report(w.adj() if mass > 0 else w)
         assert found.value == np.sign(mass) and found.solves

@@ -80,9 +80,7 @@ def _choice(
 def outlook(found: PilotSequence, options: Options, slope: float) -> tuple[float, float]:
     """The hops that the best modes of a sequence would take, and those of the levels with them."""
     chosen, hops = found.schur.fields.ranks.on_root(
-        lambda: _choice(
-            found, found.sketch.sound, options, slope, options.max_modes, found.is_rough
-        )
+        lambda: _choice(found, found.sketch, options, slope, options.max_modes, rough=False)
     )
     return _price(found).work(len(chosen), 0), hops
 

@@ -60,6 +60,8 @@ def _multigrid_pays(found: PilotSequence, slope: float, options: Options, price:
     theirs += _REAL_PART * cost_with_cycles(forecast) / variance
     if theirs > _FIXED_SOLVES * length + _REAL_PART * least_cost(forecast) / variance:
         return False  # even without modes, whose choice takes an eigenproblem
+    if found.is_rough:
+        return True  # what rough modes leave is a matter of luck, and up to four times the forecast
     modes, levels = outlook(found, options, slope)
     return theirs < modes + _FIXED_SOLVES * length / (1 + bool(modes)) + _REAL_PART * levels
 

@@ -31,6 +31,10 @@ _REACH = 0.1
 more than one solve for each digit."""
 _WORTH = 8
 """A mode is also taken out if its variance would take this many solves, as finding it does."""
+_DEVIATIONS = 2
+"""One noise shows the coarse grid's variance only to about |G² η|, so the forecast is raised by so
+many times that. Without it, pulls are 1.12 wide where a few modes hold the variance. In a large box
+it is a small part of the forecast."""
 _QUICK_ORDERS = 4
 """A curvature that takes more solves than this is a reason to look for modes first."""
 
@@ -85,7 +89,9 @@ def _without_low_modes(
     return finder, known or measured()
 
 
-def _with_cycles(family: Family, options: Options, schur: Schur, inverse: ByMultigrid) -> MassPilot:
+def _with_cycles(
+    family: Family, options: Options, schur: Schur, inverse: ByMultigrid, found: Curvature
+) -> MassPilot:
     """The pilot whose levels are a short polynomial, the coarse grid, and the first cycles."""
     sequence, fields = PilotSequence(family, options, schur), schur.fields
     sketch = sequence.converge(_DEPTH_BEFORE_CYCLES)
@@ -97,6 +103,7 @@ def _with_cycles(family: Family, options: Options, schur: Schur, inverse: ByMult
     hops = family.hops - before
     fit = inverse.multigrid.fit(residual, fields.combination((1, solution), (-1, start)))
     later = sequence.slope**2 * np.maximum(-np.diff(fit.squares, append=0), 0)
+    later[0] += _DEVIATIONS * found.second
     forecast = np.append(sequence.spread * abs(series) ** 2, later)
     rest = max(hops - fit.hops.sum(), fit.hops[-1])
     return MassPilot(sketch, series, forecast, True, rest, stages=fit.hops, factors=fit.factors)
@@ -119,7 +126,7 @@ def survey_with(
     if finder.searches:
         separated = small_determinants(ratios_of(family), schur, inverse, accuracy.tolerance)
     if isinstance(inverse, ByMultigrid):
-        pilot = _with_cycles(family, options, schur, inverse)
+        pilot = _with_cycles(family, options, schur, inverse, found)
     else:
         sequence = PilotSequence(family, options, schur)
         sequence.converge(_DEPTH)

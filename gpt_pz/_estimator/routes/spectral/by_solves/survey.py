@@ -34,6 +34,9 @@ _FEWEST_STEPS = 4
 _CONVERGED = 0.2
 """A Ritz vector is deflated if its residual is below this fraction of its value, so that most of
 its mode's variance goes with it."""
+_UNSEEN = 0.25
+"""However little of the noise a Ritz vector has, it may hide this much of a close partner until its
+residual rules that out. With none, one run in 20 missed its goal or took ten times the hops."""
 _STEPS_PER_MODE = 2
 """A mode takes about this many solves, since the spectrum of B has two ends."""
 _BENT, _MOST_BENT = 2 / 3, 8
@@ -145,7 +148,7 @@ class SolvesSurvey:
         found = found._replace(images=found.images @ projector.T)
         # A deflated node may hide smaller modes, and any other stands for at least one.
         doubts = np.minimum(residuals / (_CONVERGED * abs(values) + 1e-300), 1)[:count]
-        others = doubts * (weights[:count] - 1).clip(0)
+        others = doubts * (weights[:count] - 1).clip(_UNSEEN)
         hidden = self._squares((abs(values) - residuals)[:count]) @ others
         lacking = self._squares(values[count:]) @ (1 - weights[count:]).clip(0)
         variances = np.sum(abs(found.images) ** 2, axis=1) + hidden + lacking

@@ -31,6 +31,8 @@ _SWITCHES = (
     *("--auto-tune", "--abort-on-exit", "--signal-heartbeat", "--cgpt-tests", "--cgpt-benchmarks"),
 )
 NAMES = (*_VALUED, *_SWITCHES)
+KERNEL = "--dslash-unroll"
+"""The flag for Grid's hopping kernel that is written out for three colours."""
 
 
 def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -53,14 +55,16 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     return ours, theirs
 
 
-def with_buffer(flags: Sequence[str], mpi_split: Sequence[int] | None) -> list[str]:
-    """The flags, with --shm 32 added if each rank holds a whole lattice and --shm is not given.
+def with_defaults(flags: Sequence[str], mpi_split: Sequence[int] | None) -> list[str]:
+    """The flags, with ours added where they leave Grid's kernel or its buffer open.
 
-    Such a rank has no halos, for which Grid would otherwise clear 1 GB as it starts.
+    `KERNEL` is up to twice as fast as Grid's default. A rank that holds a whole lattice gets
+    --shm 32, since it has no halos, for which Grid would otherwise clear 1 GB as it starts.
     """
     layouts = [value.split(".") for name, value in pairwise(flags) if name == "--mpi"]
     whole = all(int(n) == 1 for layout in ([mpi_split] if mpi_split else layouts) for n in layout)
-    return [*flags, *["--shm", "32"] * (whole and "--shm" not in flags)]
+    kernel = [KERNEL] * (not any(flag.startswith("--dslash") for flag in flags))
+    return [*flags, *kernel, *["--shm", "32"] * (whole and "--shm" not in flags)]
 
 
 def want_log(flags: Sequence[str]) -> bool:

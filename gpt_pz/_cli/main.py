@@ -9,6 +9,7 @@ from .._estimator.result import Interrupted
 from .._formats.openqcd_parts import one_for_each_field
 from .._version import __version__
 from . import (
+    check,
     combine,
     console,
     demo,
@@ -24,7 +25,7 @@ from . import (
 )
 from .parser import Parser
 
-_COMMANDS = (logdet, ratio, reweight, combine, sign, dos, info, demo)
+_COMMANDS = (logdet, ratio, reweight, combine, sign, dos, info, check, demo)
 _FILE_OPTIONS = ("csv", "rwms", "ms1", "plot", "samples")
 
 
@@ -45,7 +46,7 @@ def _run(words: Sequence[str]) -> int:
     ours, theirs = gpt_flags.split(words)
     args = build_parser().parse_args(ours or ["--help"])
     if getattr(args, "backend", None) == "gpt":
-        processes.start_gpt(gpt_flags.with_buffer(theirs, getattr(args, "mpi_split", None)))
+        processes.start_gpt(gpt_flags.with_defaults(theirs, getattr(args, "mpi_split", None)))
     elif not processes.start_alone():
         return 0
     elif theirs or launcher.leads_others():

@@ -6,6 +6,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from gpt_pz._cli.gpt_flags import KERNEL
+
 from . import openqcd
 from .inputs import execute
 
@@ -44,14 +46,17 @@ def _race(theirs: Sequence[float], runs: Sequence[dict]) -> str:
 
 
 class RealBox:
-    """The measurements on one field. Without the binary `ms1`, its times are left out."""
+    """The measurements on one field. Without the binary `ms1`, its times are left out.
+
+    All work on GPT, the baselines' too, takes the hopping kernel that the command line takes.
+    """
 
     def __init__(self, file: str, seeds: Sequence[int], ms1: Path | None) -> None:
         self._file, self._seeds, self._ms1 = file, seeds, ms1
 
     def _run(self, options: dict, **job: Any) -> dict:
         job = {"file": self._file, "csw": CSW, "options": options, "watch": True} | job
-        return execute("job", json.dumps(job))
+        return execute("job", json.dumps(job), KERNEL)
 
     def _twisted(self, kappa: float, seed: int, dims: Any = None, **options: Any) -> dict:
         return self._run(options | {"seed": seed}, kappas=[kappa], twisted_mass=MU, dims=dims)
@@ -97,7 +102,7 @@ class RealBox:
 
     def mass(self, kappa: float) -> Rows:
         """The mass weight beside the standard estimator, and one solve beside that estimator's."""
-        flags = "--kappa", kappa, "--to", kappa + STEP, "--csw", CSW
+        flags = "--kappa", kappa, "--to", kappa + STEP, "--csw", CSW, KERNEL
         stock = execute("stock_reweight", self._file, *flags)
         solves, runs, each = (stock["sigma"] / MASS_ERROR) ** 2, [], []
         for seed in self._seeds:
@@ -143,7 +148,7 @@ class RealBox:
                 f"The sign, κ = {kappa}",
                 f"{run['seconds']:.2g} s, {run['hops']} hops; {run['text']}",
             )
-        hops = execute("clover_hop", self._file, STRANGE, CSW)
+        hops = execute("clover_hop", self._file, STRANGE, CSW, KERNEL)
         yield "A hop with the exponential clover term / the usual", f"{hops['ratio']:.2f}"
 
     def _solves(self, kappa: float, inverter: str, dims: Any = None) -> dict:

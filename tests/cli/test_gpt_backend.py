@@ -9,7 +9,7 @@ from dense import copied, links
 from gauge_writers import write_nersc
 
 import gpt_pz as pz
-from gpt_pz._cli import inverter
+from gpt_pz._cli import gpt_flags, inverter
 
 LINE = "logdet a.nersc --kappa 0.12 --method paper --noises 30 --json"
 GPT = "--backend gpt --threads 1 --shm=64"
@@ -105,3 +105,9 @@ def test_a_fault_in_the_inverters_file_is_named(tmp_path, text, words):
         (tmp_path / "solver.py").write_text(text)
     with pytest.raises(pz.InputError, match=words):
         inverter.chosen(Namespace(inverter=f"{tmp_path}/solver.py:mine", backend="gpt"))
+
+
+@pytest.mark.parametrize("given", [[], ["--dslash-generic"], ["--dslash-asm"]])
+def test_grids_unrolled_kernel_is_taken_unless_another_is_named(given):
+    flags = gpt_flags.with_defaults(given, None)
+    assert [flag for flag in flags if "dslash" in flag] == (given or ["--dslash-unroll"])

@@ -53,12 +53,18 @@ def _lattices(grid: Any, U: np.ndarray, open_links: bool) -> list[Any]:
     return links
 
 
+def links_by_block(
+    dims: Sequence[int], on_block: Callable[[Block], np.ndarray], open_links: bool = False
+) -> list[Any]:
+    """Four double-precision lattices, from a function that gives the links on a rank's block."""
+    grid = make_grid(dims, g.double, WorldRanks())
+    return _lattices(grid, on_block(_block(grid)), open_links)
+
+
 def links_from_array(U: np.ndarray) -> list[Any]:
     """Four double-precision lattices from an array U[mu, x, y, z, t, a, b] that each rank holds."""
     check_shape(U.shape)
-    grid = make_grid(U.shape[1:5], g.double, WorldRanks())
-    block = U[(slice(None), *(slice(a.start, a.stop) for a in _block(grid)))]
-    return _lattices(grid, block, is_open(U))
+    return links_by_block(U.shape[1:5], lambda block: U[np.ix_(range(4), *block)], is_open(U))
 
 
 def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info]:

@@ -1,6 +1,6 @@
 """The three jobs of a way to spend noises: measuring, statistics and planning.
 
-`fitted` is the paper's way, and `multilevel` the fast one. None of the three holds anything that
+`fitted` is the paper's way, and `levels` the fast one. None of the three holds anything that
 changes during a run: each is given the `Data` so far, and returns what follows from them.
 """
 

@@ -1,259 +1,106 @@
-"""Do the error bars cover? Many seeds for each case, against dense determinants.
+"""Do the error bars cover? Many seeds for each case, against exact answers.
+
+large   every route on GPT, on periodic copies that fill 8³×32
+small   the other methods, ratios and scans in NumPy, on the smallest lattices
+bias    weights with large errors, for their mean
+once    each weight once on two ranks, with its peak memory beside the dry run's
 
 A pull is (estimate - exact) / error, with both relative to the exact value for a weight. The exit
-status is 1 if any case's pulls have a mean beyond 0.15 or a width outside 0.88 to 1.12, limits that
-widen as 1 / √seeds below 400 seeds.
+status is 1 if the mean or the width of any case's pulls, or a bias, is further from that of honest
+errors than three times what chance allows.
 """
 
 import argparse
-import json
 import sys
-import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache
-from itertools import product
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from statistics import median
 
 import numpy as np
+from benchmarks.inputs import execute
+from calibration import pulls
+from calibration.cases import SUITES, once
+from calibration.runs import Case, Log, Run, each, exact
 
-import gpt_pz as pz
-from gpt_pz import reference
-from gpt_pz._su3 import random_links
-
-DIMS, SPREAD = (2, 2, 2, 2), 0.35
-"""The random fields of `CASES`. They are tiny, since each case takes hundreds of runs."""
-PERIODIC = (1, 1, 1, 1)
-"""The boundary phases of all cases."""
-SHARES = {"heavy": 0.6, "near-critical": 0.96}
-"""κ over the κ at which the spectrum reaches the imaginary axis."""
-FEWEST = {"auto": 10, "paper": 20}
+Results = Iterable[tuple[Case, list[Run]]]
 
 
-class Case(NamedTuple):
-    method: str
-    quantity: str
-    mass: str
-    goal: str
-
-    def __str__(self) -> str:
-        goal = {"fewest": f"noises={FEWEST[self.method]}"}.get(self.goal, self.goal)
-        return f"{self.method}, {self.quantity}, {self.mass}, {goal}"
+def _row(cells: Iterable[object], honest: bool = True) -> bool:
+    print(f"| {' | '.join(map(str, cells))} |{'' if honest else ' outside the limits'}", flush=True)
+    return honest
 
 
-CASES = [
-    Case(method, quantity, mass, goal)
-    for method, mass in product(FEWEST, SHARES)
-    for quantity, goal in (
-        ("log det", "fewest"),
-        ("log det", "noises=64"),
-        ("log det", "error="),
-        ("ratio", "fewest" if mass == "heavy" else "error="),
-        ("scan", "error=" if mass == "heavy" else "fewest"),
-    )
-    if (method, mass, goal) != ("paper", "near-critical", "error=")  # M³R is too slow there
-]
+def _goal(case: Case) -> str:
+    return ", ".join(f"{name}={value}" for name, value in case.options.items())
 
 
-class WeightCase(NamedTuple):
-    """A one-flavour weight, on a clover field whose lowest eigenvalue is real and stands alone."""
-
-    name: str
-    masses: tuple[float, float]
-    """The old and the new quark mass, each measured from the mass at which that eigenvalue is 0."""
-    error: float
-    max_modes: int = 32
-    csw: float = 1.9
-
-    def __str__(self) -> str:
-        return f"weight, {self.name}, max_modes={self.max_modes}"
-
-
-WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD = (2, 2, 2, 4), 5, 0.45
-"""The random field of the weights. Another may lack the lone real eigenvalue that they need."""
-WEIGHT_CASES = [
-    WeightCase("heavy, no clover term", (1.0, 0.9), 0.02, csw=0.0),
-    WeightCase("heavy", (1.0, 0.9), 0.02),
-    WeightCase("light, first look", (0.1, 0.09), 0.1),
-    WeightCase("light", (0.03, 0.02), 0.02),
-    WeightCase("light", (0.03, 0.02), 0.04, max_modes=0),
-    WeightCase("up to the change of sign", (0.03, 0.002), 0.05),
-    WeightCase("up to the change of sign", (0.03, 0.008), 0.2, max_modes=0),
-    WeightCase("across the change of sign", (0.015, -0.015), 0.05),
-    WeightCase("across the change of sign", (0.015, -0.015), 0.2, max_modes=0),
-]
+def report_pulls(results: Results, plot: Path | None) -> bool:
+    """Print a table of the pulls, and give whether all cases cover."""
+    _row(["case", "options", "seeds", "mean", "width", "above the goal", "hops", "seconds"])
+    table, verdicts = {}, []
+    for case, runs in results:
+        found = table[case.name] = pulls.of(runs)
+        missed = sum(run.error > case.options.get("error", np.inf) for run in runs)
+        cost = f"{median(r.hops for r in runs):.0f}", f"{median(r.seconds for r in runs):.2g}"
+        figures = len(runs), f"{found.mean():+.2f}", f"{found.std(ddof=1):.2f}", missed, *cost
+        verdicts.append(_row([case.name, _goal(case), *figures], pulls.cover(found)))
+    print(pulls.tails(np.concatenate(list(table.values()))))
+    if plot:
+        pulls.plot(table, plot)
+    return all(verdicts)
 
 
-class TwistedCase(NamedTuple):
-    """A twisted-mass weight on `clover_field`. `mass` is the real part of the lowest eigenvalue."""
-
-    kind: str
-    mass: float
-    mu: float
-    error: float
-    max_modes: int = 32
-
-    def __str__(self) -> str:
-        return f"twisted, {self.kind}, μ={self.mu}, error={self.error}, max_modes={self.max_modes}"
+def report_bias(results: Results) -> bool:
+    """Print a table of the weights' means, and give whether all agree with the exact weight."""
+    _row(["case", "options", "seeds", "median error", "mean / exact - 1"])
+    verdicts = []
+    for case, runs in results:
+        bias, error = pulls.bias(runs)
+        figures = len(runs), f"{median(r.error for r in runs):.2f}", f"{bias:+.4f} ± {error:.4f}"
+        verdicts.append(_row([case.name, _goal(case), *figures], abs(bias) <= pulls.CHANCE * error))
+    return all(verdicts)
 
 
-TWISTED_CASES = [
-    TwistedCase("rwtm1", 0.5, 0.03, 0.002),
-    TwistedCase("rwtm1_eo", 0.03, 0.05, 0.1),
-    TwistedCase("rwtm2", 0.03, 0.015, 0.03, max_modes=0),
-    TwistedCase("rwtm2_eo", 0.03, 0.05, 0.1),
-    TwistedCase("rwtm2_eo", 0.03, 0.15, 0.003),
-]
-
-
-def clover_field(csw: float, masses: Sequence[float]) -> tuple[np.ndarray, list[float]]:
-    """The links for the weights, and the kappas at which min Re λ of M / 2κ equals each mass."""
-    U = random_links(WEIGHT_DIMS, WEIGHT_SEED, WEIGHT_SPREAD)
-    massless = 4 * reference.wilson_matrix(U, 1 / 8, PERIODIC, csw=csw).toarray()
-    lowest = np.linalg.eigvals(massless).real.min()
-    return U, [0.5 / (4 + mass - lowest) for mass in masses]
-
-
-def relative_pulls(
-    case: WeightCase | TwistedCase, seeds: int, run: Callable[[pz.pade_z2], pz.Weight], exact: float
-) -> list[float]:
-    estimate = pz.pade_z2(error=case.error, max_modes=case.max_modes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pz.BiasWarning)
-        found = [run(estimate.modified(seed=f"{case} {seed}")) for seed in range(seeds)]
-    missed = sum(weight.relative_error > case.error for weight in found)
-    deflated = sum(weight.modes > 0 for weight in found)
-    print(f"{case}: {missed} runs missed the goal, and {deflated} deflated", file=sys.stderr)
-    return [(weight.value.real / exact - 1) / weight.relative_error for weight in found]
-
-
-def twisted_pulls(case: TwistedCase, seeds: int) -> list[float]:
-    U, [kappa] = clover_field(1.9, [case.mass])
-    D = reference.wilson_matrix(U, kappa, PERIODIC, csw=1.9).toarray() / (2 * kappa)
-    if case.kind.endswith("_eo"):  # the inverse of the Schur complement is a block of the inverse
-        even = np.repeat(np.indices(WEIGHT_DIMS).sum(axis=0) % 2 == 0, 12)
-        D = np.linalg.inv(np.linalg.inv(D)[even][:, even])
-    X, square = np.linalg.svd(D, compute_uv=False) ** 2, case.mu**2
-    second = (X + 2 * square) / (X + square) if "rwtm2" in case.kind else 1
-    M, exact = pz.wilson(U, kappa, PERIODIC, csw=1.9), float(np.prod(second * X / (X + square)))
-    return relative_pulls(
-        case, seeds, lambda e: e.twisted_mass_weight(M, case.mu, case.kind), exact
-    )
-
-
-def weight_pulls(case: WeightCase, seeds: int) -> list[float]:
-    U, kappas = clover_field(case.csw, case.masses)
-    old, new = (
-        reference.exact_log_det(reference.wilson_matrix(U, kappa, PERIODIC, csw=case.csw))
-        for kappa in kappas
-    )
-    operators = [pz.wilson(U, kappa, PERIODIC, csw=case.csw) for kappa in reversed(kappas)]
-    return relative_pulls(case, seeds, lambda e: e.weight(*operators), np.exp(new - old).real)
-
-
-@cache
-def problem(quantity: str, mass: str) -> tuple[Callable[[pz.pade_z2], pz.Result], float]:
-    """A function that estimates this quantity with a given `pade_z2`, and the exact value."""
-    fields = [random_links(DIMS, seed, SPREAD) for seed in (1, 2)]
-    hoppings = [reference.hopping_matrix(U, PERIODIC).toarray() for U in fields]
-    kappa = SHARES[mass] / max(np.linalg.eigvals(D).real.max() for D in hoppings)
-    heavier = 0.97 * kappa
-    first, second = (pz.wilson(U, kappa, PERIODIC) for U in fields)
-
-    def exact(field: int, kappa: float) -> float:
-        return reference.exact_log_det(reference.wilson_matrix(fields[field], kappa, PERIODIC)).real
-
-    def difference(estimate: pz.pade_z2) -> pz.Result:
-        low, high = estimate.scan(first, [heavier, kappa])
-        return high - low
-
-    return {
-        "log det": (lambda estimate: estimate(first), exact(0, kappa)),
-        "ratio": (lambda e: e.ratio(first, second), exact(0, kappa) - exact(1, kappa)),
-        "scan": (difference, exact(0, kappa) - exact(0, heavier)),
-    }[quantity]
-
-
-def pulls(case: Case | WeightCase | TwistedCase, seeds: int) -> list[float]:
-    if isinstance(case, TwistedCase):
-        return twisted_pulls(case, seeds)
-    if isinstance(case, WeightCase):
-        return weight_pulls(case, seeds)
-    run, exact = problem(case.quantity, case.mass)
-    # The paper's order 11 at z0 = 0.1 is biased by more than these errors, and warns of it.
-    options: dict = {"order": 24, "z0": 0.3} if case.method == "paper" else {}
-    options["method"] = case.method
-    if case.goal == "error=":
-        # A target that stops most runs soon after their first look, when luck matters most.
-        sized, _ = problem(case.quantity.replace("scan", "log det"), case.mass)
-        options["error"] = sized(pz.pade_z2(seed="size", noises=256, **options)).error * 2
-    else:
-        options["noises"] = FEWEST[case.method] if case.goal == "fewest" else 64
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pz.BiasWarning)
-        results = [run(pz.pade_z2(seed=f"{case} {seed}", **options)) for seed in range(seeds)]
-    return [(result.value.real - exact) / result.error for result in results]
-
-
-def covers(found: list[float]) -> bool:
-    slack = max(1, 400 / len(found)) ** 0.5
-    mean, width = float(np.mean(found)), float(np.std(found, ddof=1))
-    return abs(mean) <= 0.15 * slack and abs(width - 1) <= 0.12 * slack
-
-
-def plot(table: dict[str, list[float]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 2 + 0.22 * len(table)), layout="constrained")
-    means, widths, shapes = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
-    rows = np.arange(len(table))
-    found = np.array(list(table.values()))
-    spread = found.std(axis=1, ddof=1)
-    for axes, title, values, errors, limits in (
-        (means, "mean", found.mean(axis=1), spread / np.sqrt(found.shape[1]), (-0.15, 0.15)),
-        (widths, "width", spread, (found**2).std(1) / (2 * np.sqrt(found.shape[1])), (0.88, 1.12)),
-    ):
-        axes.axvspan(*limits, color="tab:green", alpha=0.15)
-        axes.errorbar(values, rows, xerr=errors, fmt="o", markersize=3)
-        axes.set(xlabel=f"{title} of the pulls", ylim=(len(table), -1), yticks=[])
-    means.set_yticks(rows, list(table), fontsize=8)
-    edges = np.linspace(-5, 5, 41)
-    shapes.hist(found.ravel(), edges.tolist(), density=True, log=True, label="all cases")
-    shapes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), label="unit Gaussian")
-    shapes.set(xlabel="pull", ylabel="density", ylim=(1e-4, 1))
-    shapes.legend()
-    figure.savefig(path, dpi=90)
+def report_once(dims: str, only: str) -> bool:
+    """Print a table of one run of each weight, and give whether all are within four errors."""
+    _row(["weight", "exact log", "deviation", "error", "hops", "MB per rank", "the dry run's"])
+    verdicts = []
+    for case in once(tuple(map(int, dims.split(".")))):
+        if only in case.name:
+            answer = exact(case)
+            run, dry = (
+                execute("one_weight", case.name, dims, word, ranks=2, threads=1)
+                for word in (answer, "dry")
+            )
+            figures = f"{answer.real:.4f}", f"{run['deviation']:+.2g}", f"{run['error']:.2g}"
+            memory = (round(own["bytes"] / 1e6) for own in (run, dry))
+            cells = [f"{case.name}, by {run['route']}", *figures, run["hops"], *memory]
+            verdicts.append(_row(cells, abs(run["deviation"]) <= 4 * run["error"]))
+    return all(verdicts)
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=400)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("suite", choices=[*SUITES, "once"])
+    parser.add_argument("--dims", default="16.16.16.32", help="the lattice of `once`")
+    parser.add_argument("--seeds", type=int, help="in the place of each case's own number")
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
-    parser.add_argument("--plot", type=Path, help="write the picture to this file")
-    parser.add_argument("--json", type=Path, help="keep the pulls in this file, and resume from it")
+    parser.add_argument("--plot", type=Path, help="write a picture of the pulls to this file")
+    parser.add_argument("--log", type=Path, help="keep the runs in this file, and resume from it")
     args = parser.parse_args()
-    every: list[Case | WeightCase | TwistedCase] = [*CASES, *WEIGHT_CASES, *TWISTED_CASES]
-    cases = [case for case in every if args.only in str(case)]
-    if not cases:
+    if args.suite == "once":
+        return not report_once(args.dims, args.only)
+    if args.seeds is not None and args.seeds < 2:
+        parser.error("a width takes at least two seeds")
+    cases = [c._replace(seeds=args.seeds or c.seeds) for c in SUITES[args.suite]]
+    if not (cases := [case for case in cases if args.only in case.name]):
         parser.error(f"no case has {args.only!r} in its name")
-    saved = json.loads(args.json.read_text()) if args.json and args.json.exists() else {}
-    table = {}
-    print("| case | mean | width |\n|---|---|---|")
-    with ProcessPoolExecutor(args.jobs) as pool:
-        missing = [case for case in cases if len(saved.get(str(case), [])) != args.seeds]
-        computed = pool.map(pulls, missing, [args.seeds] * len(missing))
-        for case in cases:
-            found = table[str(case)] = next(computed) if case in missing else saved[str(case)]
-            row = f"| {case} | {np.mean(found):+.2f} | {np.std(found, ddof=1):.2f} |"
-            print(row + ("" if covers(found) else " outside the limits"), flush=True)
-            if args.json:
-                args.json.write_text(json.dumps(saved | table))
-    if args.plot:
-        plot(table, args.plot)
-    return 0 if all(map(covers, table.values())) else 1
+    results = each(cases, Log(args.log), args.jobs)
+    return not (report_bias(results) if args.suite == "bias" else report_pulls(results, args.plot))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(int(main()))

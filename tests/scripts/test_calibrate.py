@@ -1,29 +1,63 @@
-"""A short run of the calibration, whose limits widen with its fewer seeds."""
+"""A quick calibration of each route, and the script that runs the long ones."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from calibration import pulls, runs
+from calibration.cases import CELL, HEAVY, SUITES, TINY, Ratio, Scan, mass_weight, twisted
+from calibration.runs import USERS, Case, Field
+
+from gpt_pz._cli.trials import DomainWallWeight, LogDet, RationalWeight
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "calibrate.py"
+SEEDS = 36
+"""So many seeds show errors that are half as large in 99 cases of 100."""
+ON_GPT = Field((4, 4, 4, 4), "gpt")
+WALLS = Field((2, 2, 2, 4), "gpt", (2, 2, 2, 2), spread=0.35)
+MASS, TWISTED = mass_weight(0.3, 0.298, CELL), twisted(0.3, 0.1, on=CELL)
+MULTIGRID = {"inverter": "multigrid"}
+ROUTES = [
+    ("levels", TINY, LogDet(HEAVY), {"error": 0.01}),
+    ("levels", TINY, Scan((0.138, 0.142)), {"noises": 10}),
+    ("full solve", TINY, Ratio(HEAVY, TINY._replace(seed=2)), {"noises": 20, "method": "paper"}),
+    ("full solve", TINY, LogDet(HEAVY), {"noises": 20, "method": "lanczos"}),
+    ("mass", CELL, mass_weight(0.03, 0.02, CELL), {"error": 0.05}),
+    ("Gauss quadrature", CELL, TWISTED, {"error": 0.1}),
+    ("Gauss quadrature", CELL, RationalWeight(0.13, 3, (0.3, 8), 0), {"error": 0.1}),
+    ("multigrid", ON_GPT, MASS, {"error": 0.05} | MULTIGRID),
+    ("inverter", ON_GPT, MASS, {"error": 0.05, "inverter": USERS}),
+    ("multigrid", ON_GPT, TWISTED, {"error": 0.01} | MULTIGRID),
+    ("quotient", WALLS, DomainWallWeight(0.5, 0.49), {"error": 0.1}),
+]
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        "auto, log det, heavy, error=",
-        "auto, scan, near-critical",
-        "paper, ratio, heavy",
-        "weight, light, max_modes=32",
-    ],
-)
-def test_the_pulls_are_those_of_honest_errors(python, tmp_path, case):
-    files = ["--json", tmp_path / "pulls.json", "--plot", tmp_path / "pulls.png"]
-    run = python(SCRIPT, "--seeds", 40, "--only", case, *files)
-    assert run.returncode == 0, run.stdout + run.stderr
-    [pulls] = json.loads((tmp_path / "pulls.json").read_text()).values()
-    assert len(set(pulls)) == 40
-    assert abs(np.mean(pulls)) < 3 / np.sqrt(40)
-    assert np.std(pulls) == pytest.approx(1, abs=3 / np.sqrt(80))
-    assert (tmp_path / "pulls.png").read_bytes().startswith(b"\x89PNG")
+def cases():
+    for route, field, trial, options in ROUTES:
+        case = Case(
+            f"{type(trial).__name__} by {options.get('method', route)}", field, trial, options
+        )
+        marks = [pytest.mark.gpt] * (field.backend == "gpt")
+        yield pytest.param(route, case, id=case.name, marks=marks)
+
+
+@pytest.mark.parametrize(("route", "case"), list(cases()))
+def test_the_errors_cover_and_half_of_them_would_not(route, case):
+    found = runs.measure(case, runs.exact(case), range(SEEDS))
+    assert all(route in run.route for run in found), found[0].route
+    assert pulls.cover(pulls.of(found)) and not pulls.cover(2 * pulls.of(found))
+    assert sum(run.error > case.options.get("error", np.inf) for run in found) <= 3
+
+
+def test_the_script_resumes_from_its_log_and_draws_its_picture(python, tmp_path):
+    [case] = [case._replace(seeds=5) for case in SUITES["small"] if case.name == "ratio"]
+    list(runs.each([case], runs.Log(log := tmp_path / "log"), jobs=1))
+    words = "small", "--only", "ratio", "--seeds", 12, "--log", log, "--plot", tmp_path / "p.png"
+    run = python(SCRIPT, *words)
+    assert run.returncode == 0, run.stderr
+    [logged] = runs.Log(log).runs.values()
+    assert pulls.of(logged) == pytest.approx(
+        pulls.of(runs.measure(case, runs.exact(case), range(12)))
+    )
+    assert f"| 12 | {pulls.of(logged).mean():+.2f} |" in run.stdout
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")

@@ -77,13 +77,6 @@ def test_a_weight_that_is_nearly_1_has_a_bias_that_covers_its_rounding(degree):
     assert abs(difference) < 4 * weight.relative_error + weight.bias < 1e-4
 
 
-def test_the_error_of_the_shortest_run_is_honest():
-    M, exact = pz.wilson(links(), 0.13), log(links(), 0.13, 3, (0.3, 8)).real
-    weights = [pz.pade_z2(seed=seed).rational_weight(M, 3, (0.3, 8)) for seed in range(50)]
-    pulls = [(weight.log.real - exact) / weight.relative_error for weight in weights]
-    assert abs(np.mean(pulls)) < 0.43 and abs(np.std(pulls) - 1) < 0.3  # three times chance
-
-
 def test_most_noises_stop_at_a_polynomial():
     estimate, M = pz.pade_z2(error=0.002), pz.wilson(links(), 0.13)
     weight, whole = estimate.rational_weight(M, 3, (0.3, 8)), estimate.twisted_mass_weight(M, 0.01)

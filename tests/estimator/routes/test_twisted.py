@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import OPEN, PERIODIC, Exceptional, copies, links, open_links, twisted_log, weighs
+from dense import OPEN, PERIODIC, Exceptional, copied, links, open_links, twisted_log, weighs
 from fields import free_field
 
 import gpt_pz as pz
@@ -150,15 +150,9 @@ def test_the_work_follows_the_goal_from_four_noises_on():
         assert 0.7 < weight.noises / (4 * times**2) < 1.4
 
 
-def test_the_error_of_four_noises_is_honest():
-    M, exact = pz.wilson(links(), 0.13), twisted_log(links(), 0.13, 0.2, "rwtm2_eo")
-    weights = [pz.pade_z2(seed=seed).twisted_mass_weight(M, 0.2) for seed in range(100)]
-    pulls = [(weight.log.real - exact) / weight.relative_error for weight in weights]
-    assert abs(np.mean(pulls)) < 0.3 and abs(np.std(pulls) - 1) < 0.21  # three times chance
-
-
 def test_deflated_modes_no_longer_lengthen_a_sample():
-    M = pz.wilson(copies(Exceptional.U, (2, 2, 1, 1)), Exceptional.kappa(0.003), PERIODIC, csw=1.9)
+    U = copied(Exceptional.U, (2, 2, 1, 1)).links()
+    M = pz.wilson(U, Exceptional.kappa(0.003), PERIODIC, csw=1.9)
 
     def hops_of_more_noises(modes):
         runs = (pz.pade_z2(max_modes=modes, noises=noises) for noises in (10, 18))

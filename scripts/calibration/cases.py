@@ -107,7 +107,7 @@ _SMALL = [
     Case("twisted, on X", CELL, twisted(0.03, 0.15, on=CELL), {"error": 0.003}, 400),
 ]
 _BIAS = [
-    Case("mass", TINY, MassWeight(0.06, 0.07, 1.0, flavours=16), {"error": 0.4}, 12_000),
+    Case("mass", TINY, MassWeight(0.1, 0.11, 1.0, flavours=16), {"error": 0.4}, 12_000),
     Case("twisted", TINY, TwistedMassWeight(0.1, 4, 0, "rwtm1_eo"), {"error": 0.4}, 12_000),
 ]
 SUITES = {"large": _LARGE, "small": _SMALL, "bias": _BIAS}

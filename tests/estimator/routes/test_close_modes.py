@@ -17,11 +17,13 @@ def test_no_run_misses_its_goal_by_far_or_takes_many_times_the_solves(monkeypatc
     values, solves = np.r_[LOWEST, rest * (-1) ** np.arange(len(rest))], []
 
     class Diagonal(Hermitian):
+        """A Q with these eigenvalues, whose solves are exact and cost as the multigrid's do."""
+
         def solve(self, field, factor, guess=None):
             solves[-1] += 1
+            self.even_odd._family.spend(150)
             return Solution(field / values[:, None], 0 * field)
 
-    monkeypatch.setattr(route, "Hermitian", Diagonal)
     monkeypatch.setattr(route, "WholeHermitian", Diagonal)
     M, errors = pz.wilson(links((2, 2, 4, 4)), 0.1), []
     estimate = pz.pade_z2(error=0.001, noise="gaussian", precision="double")
@@ -30,4 +32,4 @@ def test_no_run_misses_its_goal_by_far_or_takes_many_times_the_solves(monkeypatc
         solves.append(0)
         errors.append(estimate.modified(seed=seed).twisted_mass_weight(M, 0.03).relative_error)
     assert np.count_nonzero(np.array(errors) > 0.001) <= 2
-    assert np.mean(solves) < 1.2 * np.median(solves)
+    assert max(solves) < 2 * np.median(solves)

@@ -150,6 +150,13 @@ def test_the_work_follows_the_goal_from_four_noises_on():
         assert 0.7 < weight.noises / (4 * times**2) < 1.4
 
 
+def test_a_twisted_mass_above_the_whole_spectrum_meets_its_goal():
+    """There h is nearly flat, so its variance is a small difference of two large sums."""
+    M = pz.wilson(links((2, 2, 2, 2)), 0.1)
+    runs = [pz.pade_z2(error=0.4, seed=s).twisted_mass_weight(M, 4, "rwtm1_eo") for s in range(30)]
+    assert np.count_nonzero([run.relative_error > 0.4 for run in runs]) <= 1
+
+
 def test_deflated_modes_no_longer_lengthen_a_sample():
     U = copied(Exceptional.U, (2, 2, 1, 1)).links()
     M = pz.wilson(U, Exceptional.kappa(0.003), PERIODIC, csw=1.9)

@@ -58,7 +58,8 @@ class Survey:
         weights[: spectrum.converged] = 1
         h = np.array([f.h(spectrum.values) - f.ripple(spectrum.values) for f in self._functions])
         h[:, :count] = 0
-        low = h**2 @ weights - (h @ weights) ** 2 / self._fields.size
+        # The weights can add up to more than the rows, and the mean of a flat h must not then grow.
+        low = h**2 @ weights - (h @ weights) ** 2 / max(self._fields.size, weights.sum())
         return np.maximum(low + (fits.variances[-1] if fits else 0), 1e-200)
 
     def _plan(self, solved: int) -> tuple[SpectralPilot, bool]:

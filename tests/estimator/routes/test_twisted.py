@@ -152,8 +152,8 @@ def test_the_work_follows_the_goal_from_four_noises_on():
 
 def test_a_twisted_mass_above_the_whole_spectrum_meets_its_goal():
     """There h is nearly flat, so its variance is a small difference of two large sums."""
-    M = pz.wilson(links((2, 2, 2, 2)), 0.1)
-    runs = [pz.pade_z2(error=0.4, seed=s).twisted_mass_weight(M, 4, "rwtm1_eo") for s in range(30)]
+    M = pz.wilson(links((2, 2, 2, 2)), 0.1, PERIODIC)
+    runs = [pz.pade_z2(error=0.4, seed=s).twisted_mass_weight(M, 4, "rwtm1_eo") for s in range(40)]
     assert np.count_nonzero([run.relative_error > 0.4 for run in runs]) <= 1
 
 

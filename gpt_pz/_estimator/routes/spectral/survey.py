@@ -25,6 +25,9 @@ of 1%, and the samples still count that mode. Half or twice this moves the hops 
 _NODES = 160
 """The forecast looks at this many of the lowest nodes, which hold nearly all the variance of a
 falling function. Half or twice as many move the hops by under 10%."""
+_ONE_MODE = 10
+"""A converged node with a larger weight is a cluster of modes, as in the narrow spectrum of a heavy
+quark. A single mode has so much of a noise only once in 20 000 times."""
 _PAYING, _SHARE = 2, 12
 """More modes are looked for while a run has the first times the fewest noises, and while the steps
 of the sequence are fewer than the samples' hops over the second number."""
@@ -50,16 +53,17 @@ class Survey:
     def _variances(self, spectrum: LowSpectrum, count: int, fits: Fits | None) -> np.ndarray:
         """The variance of a sample of each function, with the lowest `count` modes projected out.
 
-        It is the square of P h(X) P less its mean. A converged mode counts with the weight 1 that
-        it has in a typical noise, and not with the one that it happens to have in the pilot's. Any
-        other node stands for at least one mode. With `fits`, it is the variance that they leave.
+        It is the square of P h(X) P less its mean. A single converged mode counts with the weight 1
+        that it has in a typical noise, and not with the one that it happens to have in the pilot's.
+        Any other node stands for at least one mode. With `fits`, it is what those leave.
         """
         weights = np.maximum(spectrum.weights, 1)
-        weights[: spectrum.converged] = 1
-        h = np.array([f.h(spectrum.values) - f.ripple(spectrum.values) for f in self._functions])
-        h[:, :count] = 0
+        weights[np.flatnonzero(weights[: spectrum.converged] < _ONE_MODE)] = 1
         # The weights can add up to more than the rows, and the mean of a flat h must not then grow.
-        low = h**2 @ weights - (h @ weights) ** 2 / max(self._fields.size, weights.sum())
+        rows = max(self._fields.size, weights.sum())
+        weights[:count] -= 1
+        h = np.array([f.h(spectrum.values) - f.ripple(spectrum.values) for f in self._functions])
+        low = h**2 @ weights - (h @ weights) ** 2 / rows
         return np.maximum(low + (fits.variances[-1] if fits else 0), 1e-200)
 
     def _plan(self, solved: int) -> tuple[SpectralPilot, bool]:

@@ -60,12 +60,9 @@ def test_modes_below_the_range_and_the_sign(mass, options):
 
 
 def test_a_spectrum_that_passes_the_range_is_warned_of_and_weighed_right():
-    top = reference.weights._squares(
-        reference.wilson_matrix(links(), 0.13), links(), 0.13, False, True
-    )
-    with pytest.warns(
-        RuntimeWarning, match=rf"reaches {str(top.max() ** 0.5)[:3]}\d*, and rb is 4"
-    ):
+    squares, _ = reference.Copies(links(), links().shape[1:5])._squares(0.13, True, {})
+    top = str(squares.max() ** 0.5)[:3]
+    with pytest.warns(RuntimeWarning, match=rf"reaches {top}\d*, and rb is 4"):
         weight = pz.pade_z2(error=0.005).rational_weight(pz.wilson(links(), 0.13), 4, (0.2, 4))
     weighs(weight, log(links(), 0.13, 4, (0.2, 4)), 0.005)
 

@@ -28,6 +28,7 @@ _ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_pml": "ob1",  # or each job first looks for a fast network
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
 # The test lattices are too small for threads to help.

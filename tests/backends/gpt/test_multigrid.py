@@ -11,15 +11,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from dense import (
-    OPEN,
-    PERIODIC,
-    Exceptional,
-    agrees,
-    copied,
-    links,
-    weighs,
-)
+from dense import OPEN, PERIODIC, Exceptional, agrees, copied, links, weighs
 from fields import free_field, free_log_det
 
 import gpt_pz as pz
@@ -156,10 +148,11 @@ def test_the_multigrid_is_quicker_than_its_smoother_for_each_operator(g, on, cas
     family = Family(w.at_mass(w.params["mass"]))
     schur = even_odd.EvenOdd(family, family.hopping.fastest)
     solver = inverse.asked_for(family, Options(inverter="multigrid"))
-    source = Noise(1).draw(schur.fields, [0])
+    # A noise itself may have little of the few low modes, which are all that a coarse grid holds.
+    source = solver(schur, Noise(1).draw(schur.fields, [0])).vectors
     solution = solver(schur, source).vectors
     squares = solver.multigrid.fit(source, solution).squares
-    assert family.solves == 1 and squares[1] < 0.6 * squares[0] and len(squares) <= 5
+    assert family.solves == 2 and squares[1] < 0.6 * squares[0] and len(squares) <= 5
 
 
 def test_a_useless_coarse_grid_leaves_no_bias(monkeypatch):

@@ -49,3 +49,30 @@ def test_the_default_limit_allows_a_weight_on_a_large_lattice():
     """The hops grow as volume / error², from 1700 on 16⁴ at 0.1."""
     assert hop_limit(None, (64, 64, 64, 128)) > 1700 * 512 * 10**2
     assert hop_limit(None, (4, 4, 4, 4)) == 1e7 and hop_limit(5, (64,) * 4) == 5
+
+
+WITH_A_LARGE_SIGN = """
+import numpy as np
+from dense import links
+import gpt_pz as pz
+from gpt_pz._estimator.meter import Foreseen, Meter, peak_bytes
+from gpt_pz._estimator.run import tasks
+
+class Dry(Meter):
+    dry, show = True, lambda *_: None
+
+def sign(question, search=tasks.sign):
+    print(np.ones(int(peak_bytes(question.operators[0].ranks, 0) + 5e7), "u1").nbytes)
+    return search(question)
+
+tasks.sign = sign
+try:
+    pz.pade_z2(progress=Dry()).rational_weight(pz.wilson(links((2, 2, 2, 2)), 0.1), 4, (0.3, 8))
+except Foreseen as end:
+    print(end.forecast.bytes)
+"""
+
+
+def test_the_memory_of_a_rational_weight_includes_that_of_its_sign(python):
+    held, foreseen = map(float, python("-c", WITH_A_LARGE_SIGN).stdout.split())
+    assert foreseen >= held

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from ..._errors import warn
-from ..meter import Foreseen
+from ..meter import Foreseen, peak_bytes
 from ..options import Options
 from ..real_modes.sign import Sign
 from ..routes.question import Question
@@ -61,11 +61,18 @@ def sign(question: Question) -> Sign:
 def _signed(question: Question) -> list:
     try:
         [modulus] = _by_a_route(question)
-    except Foreseen as end:  # a dry run takes the whole sign, which is the smaller part
-        forecast, found = end.forecast, sign(question)
-        hops, seconds = forecast.hops + found.hops, forecast.seconds + found.seconds
-        raise Foreseen(forecast._replace(hops=hops, seconds=seconds)) from None
-    return [signs.with_sign(modulus, sign(question))]
+    except Foreseen as end:
+        forecast = end.forecast
+    else:
+        return [signs.with_sign(modulus, sign(question))]
+    found = sign(question)  # a dry run takes it whole, since it is the shorter part
+    raise Foreseen(
+        forecast._replace(
+            hops=forecast.hops + found.hops,
+            seconds=forecast.seconds + found.seconds,
+            bytes=max(forecast.bytes, peak_bytes(question.operators[0].ranks, 0)),
+        )
+    )
 
 
 def answer(question: Question) -> list:

@@ -89,7 +89,11 @@ class SpectralExpansion(Expansion):
             return self._by_level(outputs, np.maximum(fresh, foreseen * (count == 1)))
         trusted = (total <= _SURPRISE * count * foreseen) & (self._pilot.stages is None)
         weight = np.where(trusted, _PILOT_NOISES, 1)
-        return self._by_level(outputs, (weight * foreseen + total) / (weight + count - 1 / _MODES))
+        variances = (weight * foreseen + total) / (weight + count - 1 / _MODES)
+        if self._pilot.count and not self._pilot.stages and count > 1:
+            # A surprise is one hidden partner, whose variance the pilot's must not dilute.
+            variances = np.where(trusted, variances, total / (count - 1))
+        return self._by_level(outputs, variances)
 
     def costs(self, exact: int) -> np.ndarray:
         return self._costs

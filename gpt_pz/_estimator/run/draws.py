@@ -15,8 +15,7 @@ import numpy as np
 from ..noise import stream_key
 from ..options import Options
 from ..problem import Problem
-from ..routes.route import Setup
-from ..sampling.scheme import Data, Group, Planner, Request, Scheme, Spread
+from ..sampling.scheme import Data, Group, Planner, Request, Scheme, Spread, Statistics
 from .rounds import MOST_NOISES_AT_ONCE, Round, Rounds
 from .state import Draw, State
 
@@ -82,10 +81,12 @@ def _combined(parts: np.ndarray, problem: Problem, options: Options) -> np.ndarr
     return parts[0] + options.keeps_phase * (_log_cosh(parts[1]) if problem.is_real else parts[1])
 
 
-def final_variances(state: State, data: Data, setup: Setup, options: Options) -> np.ndarray:
+def final_variances(
+    state: State, data: Data, statistics: Statistics, problem: Problem, options: Options
+) -> np.ndarray:
     """log(1 + the relative variance of each weight), when all its rounds are measured."""
-    spread = setup.scheme.statistics.spread(data, setup.problem.outputs)
-    seen = _combined(_spent(state, data, spread), setup.problem, options)
+    spread = statistics.spread(data, problem.outputs)
+    seen = _combined(_spent(state, data, spread), problem, options)
     if (foreseen := state.draws[-1].variances) is None:
         return seen
     return np.where(seen > _SURPRISE**2 * foreseen, seen, foreseen)
@@ -139,7 +140,8 @@ class PoissonRounds(Rounds):
     def next(self, state: State, data: Data) -> Round:
         left = 1 - sum(draw.part for draw in state.draws)
         if left < 1e-9:
-            return Round(data, [], None)
+            variances = final_variances(state, data, self._statistics, self._problem, self._options)
+            return Round(data, [], None, reached=np.sqrt(variances))
         if not state.draws:
             if more := self._planner.second_look(data):
                 return Round(data, more, None, _hops(self._planner, more), still_first=True)
@@ -152,7 +154,7 @@ class PoissonRounds(Rounds):
             means, error = self._planner.fresh_start(data)
             draw, hops = Draw(means, 1.0), _hops(self._planner, means)
         requests = self._counts(state, draw.means)
-        # Once a round counts, its centre must stay as it is: no sample is measured again.
+        # Once a round counts, its centre stays as it is while the later rounds are measured.
         return Round(data, requests, None if state.draws else error, hops, draw)
 
     def _outlook(self, state: State, data: Data, left: float) -> _Outlook:

@@ -179,8 +179,11 @@ class Run:
 
     def _refine(self, plan: Round) -> None:
         """Keep the bias far below the error to come, if need be by measuring noises again."""
-        if plan.error is not None:
-            error = min(plan.error, self.options.error or plan.error)
+        error = plan.error
+        if plan.reached is not None:  # a weight can be far more accurate than was foreseen
+            error = min(plan.reached[self.bias.exceeds(plan.data, plan.reached)], default=None)
+        if error is not None:
+            error = min(error, self.options.error or error)
             accuracy = self.bias.accuracy_for(error, self.state.accuracy)
             again = bool(plan.data.groups) and self.bias.is_too_coarse(plan.data, error)
             self.state.refine(accuracy, again)

@@ -43,7 +43,7 @@ def weights(run: Run, data: Data) -> list[Weight]:
     logs += fixed + exponents @ (wrapped - phases)
     if real:  # the real part of an unbiased estimate is unbiased too
         logs = logs.real + np.log(np.cos(logs.imag) + 0j)
-    variances = draws.final_variances(state, data, run.setup, run.options)
+    variances = draws.final_variances(state, data, statistics, problem, run.options)
     errors = relative_errors(variances, run.options.goal)
     biases = run.bias.judged(data, errors)
     if run.setup.scheme.planner.fixed_counts:  # the variance is known to about a half

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from ..jackknife import degrees_of_freedom, standard_error
 from ..options import Options
 from ..problem import Problem
@@ -33,6 +35,8 @@ class Round(NamedTuple):
     draw: Draw | None = None
     still_first: bool = False
     """Whether the requests belong to the first round."""
+    reached: np.ndarray | None = None
+    """The error of each weight's logarithm, once all its rounds are measured."""
 
 
 class Rounds(ABC):

@@ -93,18 +93,21 @@ class Bias:
         """Whether the solves so far would show beside this error, and may be done more finely."""
         return not self._options.tolerance and self.parts(data).solver.max() > _LIMIT * error
 
+    def exceeds(self, data: Data, errors: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Whether the bias of each output matters, and is above its statistical error."""
+        parts, errors = self.parts(data), np.array(errors)
+        negligible = max(1e4 * self._floor, min(_NEGLIGIBLE, self._options.error or np.inf))
+        return (parts.total > np.maximum(errors, negligible)) & ((errors != 0) | (parts.pade != 0))
+
     def judged(self, data: Data, errors: Sequence[float] | np.ndarray) -> np.ndarray:
         """The bias of each output, with a warning if one exceeds its statistical error."""
         parts = self.parts(data)
-        negligible = max(1e4 * self._floor, min(_NEGLIGIBLE, self._options.error or np.inf))
-        for error, bias, pade, solver, rounding in zip(errors, parts.total, *parts, strict=True):
-            if bias > max(error, negligible) and not error == 0 == pade:
-                warn(
-                    f"the bias, about {bias:.2g}, exceeds the statistical error {error:.2g}: "
-                    + self._advice(pade, solver, rounding),
-                    BiasWarning,
-                )
-                break
+        for o in np.flatnonzero(self.exceeds(data, errors))[:1]:
+            warn(
+                f"the bias, about {parts.total[o]:.2g}, exceeds the statistical error "
+                f"{errors[o]:.2g}: {self._advice(*(part[o] for part in parts))}",
+                BiasWarning,
+            )
         return parts.total
 
     def _advice(self, pade: float, solver: float, rounding: float) -> str:

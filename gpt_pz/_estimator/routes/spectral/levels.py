@@ -32,6 +32,14 @@ hundred times the forecast. So the first round is larger and risks less. With tw
 _MODES = 3
 """The variance is taken to come from no more modes than these, for how well a few noises show it.
 With more modes the error is then up to 6% too large, and with one mode 10% too small."""
+_PER_SQUARE = 8
+"""One |h(X) η|² shows the variance of a single mode as well as the scatter of this many samples.
+It does not show how levels share that variance, so it counts so much only in a run without any."""
+
+
+def _squares(data: Data) -> list[np.ndarray]:
+    """|h(X) η|² of each function, for each noise that was computed to the end."""
+    return [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
 
 
 class SpectralExpansion(Expansion):
@@ -81,19 +89,27 @@ class SpectralExpansion(Expansion):
 
         They are widened as for Student's t, since they rest on few noises.
         """
-        foreseen = self._pilot.variances
-        seen = [row for group in data.groups if group.solved for row in group.values[:, 0].imag]
-        total, count = np.sum(seen, axis=0), len(seen)
-        if self._pilot.is_depleted and count:  # one noise may only raise its forecast
-            fresh = total / (count - 1 / _MODES)
-            return self._by_level(outputs, np.maximum(fresh, foreseen * (count == 1)))
-        trusted = (total <= _SURPRISE * count * foreseen) & (self._pilot.stages is None)
-        weight = np.where(trusted, _PILOT_NOISES, 1)
-        variances = (weight * foreseen + total) / (weight + count - 1 / _MODES)
-        if self._pilot.count and not self._pilot.stages and count > 1:
-            # A surprise is one hidden partner, whose variance the pilot's must not dilute.
-            variances = np.where(trusted, variances, total / (count - 1))
-        return self._by_level(outputs, variances)
+        pilot, squares = self._pilot, _squares(data)
+        foreseen, total, count = pilot.variances, np.sum(squares, axis=0), len(squares)
+        weight, modes = self._trust(total <= _SURPRISE * count * foreseen, count)
+        variances = (weight * foreseen + total) / (weight + count - 1 / modes)
+        # One noise may only raise a forecast that is likely to be too low.
+        least = foreseen * (pilot.is_depleted and count == 1)
+        return self._by_level(outputs, np.maximum(variances, least))
+
+    def _trust(self, confirmed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many noises the pilot counts as beside `count` samples, and how many modes have the
+        variance, for functions whose forecast the samples have `confirmed` or not."""
+        on_x, deflated = self._pilot.stages is None, self._pilot.count > 0
+        trusted = confirmed & on_x
+        # What a pilot with modes has missed is a hidden partner, of which it knows nothing.
+        blind = ~trusted & (deflated and count > 0)
+        weight = np.select([trusted, blind], [_PILOT_NOISES, 0], 1)
+        return weight, np.where(blind & (on_x and count > 1), 1, _MODES)
+
+    def credit(self, data: Data) -> float:
+        """How many samples the `variances` count as, beside the scatter of the samples."""
+        return self.prior.samples + (0 if self.length else _PER_SQUARE * len(_squares(data)))
 
     def costs(self, exact: int) -> np.ndarray:
         return self._costs
@@ -119,7 +135,7 @@ class _FixedStatistics(LevelStatistics):
 
     def variances(self, data: Data, outputs: np.ndarray) -> np.ndarray:
         """The variances [output, level], with the scatter of the samples counted in."""
-        expansion, prior = self._expansion, self._expansion.prior.samples
+        expansion, prior = self._expansion, self._expansion.credit(data)
         if not data.groups:
             return expansion.variances(data, outputs)
         tally = Tally(expansion, data.groups, outputs)
@@ -127,7 +143,7 @@ class _FixedStatistics(LevelStatistics):
         return squares / (tally.counts - 1 + prior)
 
     def spread(self, data: Data, outputs: np.ndarray) -> Spread:
-        forecasts, prior = self._expansion.variances(data, outputs), self._expansion.prior.samples
+        forecasts, prior = self._expansion.variances(data, outputs), self._expansion.credit(data)
         tally = Tally(self._expansion, data.groups, outputs) if data.groups else None
 
         def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:

@@ -1,11 +1,20 @@
 """Twisted-mass weights against all singular values, and against openQCD's own."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from dense import OPEN, PERIODIC, Exceptional, copied, links, open_links, twisted_log, weighs
 from fields import free_field
 
 import gpt_pz as pz
+from gpt_pz._backends.protocol import Precision
+from gpt_pz._estimator.options import Goal
+from gpt_pz._estimator.routes.spectral.by_solves.survey import SolvesSurvey
+from gpt_pz._estimator.routes.spectral.levels import scheme
+from gpt_pz._estimator.routes.spectral.pilot import SpectralPilot
+from gpt_pz._estimator.routes.twisted import TwistedMasses
+from gpt_pz._estimator.sampling.scheme import Data, Group
 
 KINDS = ["rwtm1", "rwtm2", "rwtm1_eo", "rwtm2_eo"]
 FIELDS = {
@@ -35,9 +44,9 @@ def test_the_real_files(make_wilson, gauge, exact_weights):
         weighs(weight, np.log(case["weight"]), 0.003)
 
 
-def exceptional(mass, mu):
+def exceptional(mass, mu, kind="rwtm2_eo"):
     kappa = Exceptional.kappa(mass)
-    return twisted_log(Exceptional.U, kappa, mu, "rwtm2_eo", PERIODIC, csw=Exceptional.csw)
+    return twisted_log(Exceptional.U, kappa, mu, kind, PERIODIC, csw=Exceptional.csw)
 
 
 @pytest.mark.parametrize("mass", [0.01, 1e-5, -0.01])
@@ -189,3 +198,35 @@ def test_a_hidden_partner_of_a_deflated_mode_does_not_put_the_goal_out_of_reach(
             exceptional(0.03, 0.15),
             0.003,
         )
+
+
+@pytest.mark.parametrize("noises", [8, 32])
+def test_the_variance_of_a_hidden_partner_gives_pulls_of_unit_width(noises):
+    """One mode gives the sample -h |c|² and the square h² |c|², with an exponential |c|². Later
+    noises have pulls whose mean square is that of h² over the estimated variance."""
+    family = SimpleNamespace(xs=[1], hopping=SimpleNamespace(real=True))
+    problem = SimpleNamespace(outputs=np.eye(1), families=[family], is_real=True)
+    problem.per_family = lambda outputs, values: values[:, None]
+    pilot = SpectralPilot(50, Precision.DOUBLE, 8, 1.0, np.array([0.01]), np.zeros(1), 100.0, True)
+    statistics, ratios = scheme(problem, pilot, None, Goal(0.01, None), 1).statistics, []
+    for parts in np.random.default_rng(0).exponential(size=(2000, noises)):
+        values = np.outer(parts, [1j - 1, 0, 0])[..., None]
+        data = Data([Group(np.zeros((noises, 1, 1)), values, 0, True)], (), [{}], pilot.precision)
+        ratios.append(1 / statistics.variances(data, problem.outputs)[0, -1])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)
+
+
+def test_a_weight_far_more_accurate_than_foreseen_is_measured_again(monkeypatch):
+    """The pilot's variance chooses single precision, whose rounding would then exceed the error."""
+    honest = SolvesSurvey._spectrum
+
+    def overrated(survey, length):
+        return honest(survey, length)._replace(variances=np.array([1e-3]))
+
+    monkeypatch.setattr(SolvesSurvey, "_spectrum", overrated)
+    monkeypatch.setattr(TwistedMasses, "explore", TwistedMasses._by_solves)
+    monkeypatch.setattr(TwistedMasses, "_first_precision", Precision.SINGLE)
+    estimate, M = pz.pade_z2(error=0.04), Exceptional.operator(0.003)
+    weight = estimate.twisted_mass_weight(M, 1e-3, "rwtm2")
+    weighs(weight, exceptional(0.003, 1e-3, "rwtm2"), 1e-4)
+    assert weight.bias < weight.relative_error / 5

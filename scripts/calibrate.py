@@ -68,8 +68,8 @@ def report_once(dims: str, only: str) -> bool:
     for case in once(tuple(map(int, dims.split(".")))):
         if only in case.name:
             answer = exact(case)
-            run, dry = (
-                execute("one_weight", case.name, dims, word, ranks=2, threads=1)
+            run, dry = (  # Grid's usual buffer of 1 GB would be most of the memory
+                execute("one_weight", case.name, dims, word, "--shm", 128, ranks=2, threads=1)
                 for word in (answer, "dry")
             )
             figures = f"{answer.real:.4f}", f"{run['deviation']:+.2g}", f"{run['error']:.2g}"

@@ -1,5 +1,6 @@
 """Shared fixtures. Tests marked `gpt` run on real GPT or skip; nothing stands in for it."""
 
+import gc
 import json
 import os
 import shutil
@@ -28,6 +29,7 @@ _ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",  # or a job that fails waits for seconds
     "OMPI_MCA_pml": "ob1",  # or each job first looks for a fast network
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
@@ -49,6 +51,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.gpt)
         if item.get_closest_marker("gpt") and not (find_spec("gpt") and find_spec("cgpt")):
             item.add_marker(pytest.mark.skip(reason="GPT is not installed"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection of garbage looks through all tests and libraries
 
 
 @pytest.fixture(scope="session")

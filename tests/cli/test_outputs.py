@@ -57,13 +57,19 @@ def foreign_files():
         yield saved(lambda file, form=form: Figure(figsize=(8, 6)).savefig(file, format=form))
 
 
+@pytest.fixture(scope="module")
+def written():
+    """What each option writes, which is made only once."""
+    return {}
+
+
 @pytest.mark.parametrize("option", LINES)
-def test_an_output_replaces_only_one_of_its_own_kind(command, option):
-    earlier = {}
-    for other, line in LINES.items():
-        assert command(f"{line} {other} out.png").status == 0
-        earlier[other] = Path("out.png").read_bytes()
+def test_an_output_replaces_only_one_of_its_own_kind(command, written, option):
+    for other in LINES.keys() - written.keys():
+        assert command(f"{LINES[other]} {other} out.png").status == 0
+        written[other] = Path("out.png").read_bytes()
         os.remove("out.png")
+    earlier = dict(written)
     own = earlier.pop(option)
     for content in (*foreign_files(), *earlier.values()):
         Path("out.png").write_bytes(content)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from dense import PERIODIC, TWISTED, Exceptional, agrees, links, weighs, wilson
 from fields import free_field, free_log_det
+from scipy import sparse
 
 import gpt_pz as pz
 from gpt_pz import reference
@@ -177,13 +178,22 @@ def test_an_inverter_needs_gpt():
         pz.pade_z2(inverter=print).weight(pz.wilson(links(), 0.1))
 
 
+def by_halves(M, dims):
+    """log det M from its odd block and the Schur complement, in an eighth of the time."""
+    odd = np.repeat(np.indices(dims).sum(axis=0).ravel() % 2 == 1, 12)
+    (ee, eo), (oe, oo) = ([M.tocsr()[a][:, b] for b in (~odd, odd)] for a in (~odd, odd))
+    blocks = np.array([oo[n : n + 12, n : n + 12].toarray() for n in range(0, oo.shape[0], 12)])
+    schur = ee - eo @ sparse.block_diag(np.linalg.inv(blocks), "csr") @ oe
+    return reference.exact_log_det(schur) + np.log(np.linalg.det(blocks).real).sum()
+
+
 @pytest.fixture(scope="module")
 def real_field(gauge):
     """The operator on a 4³×8 field by κ, and dense logarithms. A mode crosses zero at 0.13577."""
     cases = json.loads((gauge / "exact_weights.json").read_text())["sign_change"]
     U, csw = pz.load(gauge / cases[0]["file"]), cases[0]["csw"]
     logs = {case["kappa"]: case["log_det"] + np.pi * 1j * (case["sign"] < 0) for case in cases}
-    logs[0.1355] = reference.exact_log_det(reference.wilson_matrix(U, 0.1355, csw=csw))
+    logs[0.1355] = by_halves(reference.wilson_matrix(U, 0.1355, csw=csw), U.shape[1:5])
     return {kappa: pz.wilson(U, kappa, csw=csw) for kappa in logs}, logs
 
 

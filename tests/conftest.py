@@ -18,12 +18,11 @@ GAUGE = ROOT.parent / "shared" / "gauge"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
+_FOLDERS = [str(ROOT / name) for name in ("", "tests", "scripts")]
 # Starting MPI in this process adds variables that would make a child think it is one of its ranks.
 _ENVIRONMENT = {
     **os.environ,
-    "PYTHONPATH": os.pathsep.join(
-        filter(None, [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
-    ),
+    "PYTHONPATH": os.pathsep.join(filter(None, [*_FOLDERS, os.environ.get("PYTHONPATH")])),
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

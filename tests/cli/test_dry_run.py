@@ -3,7 +3,11 @@
 from pathlib import Path
 
 import pytest
+from benchmarks.job import Dry
+from dense import wilson
 
+import gpt_pz as pz
+from gpt_pz._estimator.meter import Foreseen
 from gpt_pz._estimator.options import hop_limit
 
 
@@ -23,6 +27,18 @@ def test_it_foresees_the_route_and_the_hops(command, line):
     assert plan["route"] == real["route"] and plan["dry_run"]
     assert 1 / 2 < plan["hops"] / real["hops"] < 2
     assert plan["seconds"] > 0 and plan["megabytes_per_rank"] > 10
+
+
+def test_it_counts_the_sign_that_a_method_for_moduli_has_to_search_for():
+    def hops(progress, modulus):
+        estimate = pz.pade_z2(method="lanczos", progress=progress)
+        try:
+            return estimate.weight(wilson(0.101)[0], wilson(0.1)[0], modulus=modulus).hops
+        except Foreseen as end:
+            return end.forecast.hops
+
+    foreseen, real = (hops(p, False) - hops(p, True) for p in (Dry(), None))
+    assert foreseen == pytest.approx(real) and real > 10
 
 
 def test_it_writes_nothing_and_adds_up_its_files(command):
@@ -53,13 +69,11 @@ def test_the_default_limit_allows_a_weight_on_a_large_lattice():
 
 WITH_A_LARGE_SIGN = """
 import numpy as np
+from benchmarks.job import Dry
 from dense import links
 import gpt_pz as pz
-from gpt_pz._estimator.meter import Foreseen, Meter, peak_bytes
+from gpt_pz._estimator.meter import Foreseen, peak_bytes
 from gpt_pz._estimator.run import tasks
-
-class Dry(Meter):
-    dry, show = True, lambda *_: None
 
 def sign(question, search=tasks.sign):
     print(np.ones(int(peak_bytes(question.operators[0].ranks, 0) + 5e7), "u1").nbytes)

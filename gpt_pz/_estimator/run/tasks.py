@@ -5,12 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 from ..._errors import warn
-from ..meter import Foreseen, peak_bytes
+from ..meter import Forecast, Foreseen, peak_bytes
 from ..options import Options
 from ..real_modes.sign import Sign
 from ..routes.question import Question
 from ..routes.route import GiveWay, SampledRoute
 from ..routes.table import ROUTES
+from ..weight import Weight
 from . import product, signs
 from .checkpoint import Checkpoint
 from .draws import PoissonRounds
@@ -58,30 +59,36 @@ def sign(question: Question) -> Sign:
     return signs.sign(question, partial(_log_dets, question))
 
 
-def _signed(question: Question) -> list:
-    try:
-        [modulus] = _by_a_route(question)
-    except Foreseen as end:
-        forecast = end.forecast
-    else:
-        return [signs.with_sign(modulus, sign(question))]
-    found = sign(question)  # a dry run takes it whole, since it is the shorter part
-    raise Foreseen(
-        forecast._replace(
-            hops=forecast.hops + found.hops,
-            seconds=forecast.seconds + found.seconds,
-            bytes=max(forecast.bytes, peak_bytes(question.operators[0].ranks, 0)),
-        )
+def _signed(question: Question, moduli: list) -> list:
+    """The answers to a question from those of its route, which for some weights lack the sign."""
+    options = question.options
+    if question.signed:
+        return [signs.with_sign(moduli[0], sign(question))]
+    if question.exponents is None or options.method.gives_phase or options.modulus:
+        return moduli
+    real = question.problems[-1].is_real
+    return signs.with_signs(moduli, question.exponents, real, partial(_log_dets, question), options)
+
+
+def _with_sign_search(question: Question, forecast: Forecast) -> Forecast:
+    """A forecast with the cost of any search for a sign. That is short, so it is taken whole."""
+    free = Weight(0j, 0.0, 0.0, 0.0, 0, 0, 0.0, {}, True)
+    count = 1 if question.exponents is None else len(question.exponents)
+    search = _signed(question, [free] * count)[0]
+    return forecast._replace(
+        hops=forecast.hops + search.hops,
+        seconds=forecast.seconds + search.seconds,
+        bytes=max(forecast.bytes, peak_bytes(question.operators[0].ranks, 0)),
     )
 
 
 def answer(question: Question) -> list:
     """A `Result` for each logarithm that the question asks for, or a `Weight` for each weight."""
     question.timer("set-up and pilot")
-    if question.signed:
-        return _signed(question)
-    found, options = _by_a_route(question), question.options
-    if question.exponents is None or options.method.gives_phase or options.modulus:
-        return found
-    real = question.problems[-1].is_real
-    return signs.with_signs(found, question.exponents, real, partial(_log_dets, question), options)
+    try:
+        found = _by_a_route(question)
+    except Foreseen as end:
+        forecast = end.forecast
+    else:
+        return _signed(question, found)
+    raise Foreseen(_with_sign_search(question, forecast))

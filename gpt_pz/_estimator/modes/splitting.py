@@ -37,6 +37,24 @@ class Splitting:
         self._fields.add_span(low, self.right, self.coefficients(source))
         return low, self._fields.combination((1, source), (-1, self.shifted.image(low)))
 
+    def cleared(self, solution: Field) -> Field:
+        """(1 - V C W† S) times an estimate of the solution for a source that `split` has left.
+
+        That leaves the exact solution as it is. An estimate can hold very much of a mode near
+        zero, since its residual hardly shows that.
+        """
+        cleared = self._fields.combination((1, solution))
+        self._fields.add_span(cleared, self.right, -self.coefficients(self.shifted.image(solution)))
+        return cleared
+
+    def cleared_adjoint(self, left: Field) -> Field:
+        """The vector whose overlap with any estimate is that of `left` with the `cleared` one."""
+        fields = self._fields
+        span, image = (fields.combination((0, left)) for _ in range(2))
+        fields.add_span(span, self.left, self._small.conj().T @ fields.overlaps(self.right, left))
+        self.shifted.apply_adjoint(image, span)
+        return fields.combination((1, left), (-1, image))
+
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:
         """Tr B F V C W† for any matrices B and F, from the columns of B† W and of F V."""
         return complex(np.trace(self._small @ self._fields.table(lefts, rights)))

@@ -6,7 +6,7 @@ small change of one would move a sample in proportion to the volume.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from math import prod
@@ -116,14 +116,25 @@ class Multigrid:
         steps = (self._reversed_steps if adjoint else self.steps)(source)
         return self.fields.combination(*zip(factors, steps, strict=False))
 
-    def fit(self, source: Field, solution: Field, most: int = _MOST_STEPS) -> Fit:
-        """The `Fit` of at `most` so many steps to this solution of S ξ = source."""
-        fields, steps, spent = self.fields, list[Field](), [self._family.hops]
-        solution, factors = fields.converted(solution), np.zeros((most, most))
+    def fit(
+        self,
+        source: Field,
+        solution: Field,
+        most: int = _MOST_STEPS,
+        cleared: Callable[[Field], Field] = lambda step: step,
+    ) -> Fit:
+        """The `Fit` of at `most` so many steps to this solution of S ξ = source.
+
+        Only the part of each that `cleared` leaves has to fit.
+        """
+        fields, steps, hops = self.fields, list[Field](), []
+        solution, factors = fields.converted(cleared(solution)), np.zeros((most, most))
+        before = self._family.hops
         squares = [fields.squares(solution)[0]]
         for step in islice(self.steps(source), most):
-            steps.append(step)
-            spent.append(self._family.hops)
+            hops.append(self._family.hops - before)
+            steps.append(fields.converted(cleared(step)))
+            before = self._family.hops
             table = fields.table(steps, [*steps, solution]).real
             row = factors[len(steps) - 1, : len(steps)]
             row[:] = fields.ranks.on_root(partial(_least_squares, table))
@@ -131,7 +142,7 @@ class Multigrid:
             squares.append(fields.squares(left)[0])
             if squares[-1] <= _ENOUGH * squares[0]:
                 break
-        return Fit(factors[: len(steps), : len(steps)], np.array(squares), np.diff(spent))
+        return Fit(factors[: len(steps), : len(steps)], np.array(squares), np.array(hops))
 
     def solve(self, source: Field, residual: float) -> Field:
         """S⁻¹ source by GCR on the cycles, to this relative residual or as far as they get."""

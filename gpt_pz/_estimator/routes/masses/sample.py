@@ -84,19 +84,27 @@ class MassSample(Samples):
 
     def _through_levels(
         self, schur: Schur, source: Field, left: Field, stages: int
-    ) -> tuple[Field, list]:
-        """The guess and the moments of `polynomial_guess`, carried on by so many `stages`."""
+    ) -> tuple[Field, list, Field]:
+        """The guess and the moments of `polynomial_guess`, carried on by so many `stages`.
+
+        Last comes the `left` for any better guess. From the first stage on it is blind to the
+        deflated modes, in which the multigrid errs without bound as one of them nears zero.
+        """
         fields, (guess, moments) = schur.fields, self._replay(schur, source, left)
         if stages:
             assert self.pilot.factors is not None
+            change = 0  # of the polynomial's part, which goes to the first stage
+            if schur.splitting:
+                plain, left = left, schur.splitting.cleared_adjoint(left)
+                change = np.subtract(*fields.dots([(left, guess), (plain, guess)]))
             residual, sums = fields.combination((1, source), (-1, schur.shifted.image(guess))), []
             steps = cast(ByMultigrid, self.inverse).multigrid.steps(residual)
             factors = self.pilot.factors[:stages, :stages]
             for factor, step in zip(factors[-1], map(fields.converted, steps), strict=False):
                 sums.append(fields.dots([(left, step)])[0])
                 fields.add(guess, factor, step)
-            moments += list(np.diff(factors @ sums, axis=0, prepend=0))
-        return guess, moments
+            moments += list(np.diff(factors @ sums + change, axis=0, prepend=0))
+        return guess, moments, left
 
     @property
     def separated(self) -> np.ndarray:
@@ -134,7 +142,7 @@ class MassSample(Samples):
         schur = self.schur(accuracy.precision)
         fields, noise = schur.fields, self.noise.draw(schur.fields, indices)
         left, source = schur.derivative_adjoint(noise), schur.deflated(noise)
-        solution, moments = self._through_levels(schur, source, left, len(self.pilot.stages))
+        solution, moments, left = self._through_levels(schur, source, left, len(self.pilot.stages))
         slope, before = abs(self.slopes).max(), np.inf
         for tighter in (_FIRST_BY_MULTIGRID if self.pilot.layout else 1) * 10.0 ** -np.arange(9):
             solution, residual = self.inverse(schur, source, tighter, solution)

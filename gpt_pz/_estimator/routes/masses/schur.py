@@ -63,6 +63,12 @@ class Schur(EvenOdd):
         """The source without its low modes."""
         return self.splitting.split(source)[1] if self.splitting else source
 
+    def cleared(self, solution: Field) -> Field:
+        """An estimate of the solution for a `deflated` source, without its error in the modes."""
+        if not self.splitting:
+            return solution
+        return self.splitting.cleared(self.fields.converted(solution))
+
     def applied(
         self,
         vector: Sequence[Field],

@@ -101,7 +101,8 @@ def _with_cycles(
     before = family.hops
     solution = inverse(schur, sequence.source, guess=start).vectors
     hops = family.hops - before
-    fit = inverse.multigrid.fit(residual, fields.combination((1, solution), (-1, start)))
+    lacking = fields.combination((1, solution), (-1, start))
+    fit = inverse.multigrid.fit(residual, lacking, cleared=schur.cleared)
     later = sequence.slope**2 * np.maximum(-np.diff(fit.squares, append=0), 0)
     later[0] += _DEVIATIONS * found.second
     forecast = np.append(sequence.spread * abs(series) ** 2, later)

@@ -164,6 +164,31 @@ def test_a_useless_coarse_grid_leaves_no_bias(monkeypatch):
     weighs(estimate.modified(error=0.002).twisted_mass_weight(w, 0.04), twisted(0.05, 0.04), 0.002)
 
 
+def test_a_mass_weight_takes_no_notice_of_the_multigrids_error_in_a_deflated_mode(monkeypatch):
+    """Where that mode is near zero, the residual hardly shows such an error."""
+    from gpt_pz._estimator.modes.splitting import Splitting
+    from gpt_pz._estimator.solvers.multigrid import Multigrid
+
+    split, steps, modes = Splitting.split, Multigrid.steps, []
+
+    def noted(splitting, source):
+        modes[:] = splitting.right
+        return split(splitting, source)
+
+    def spoilt(multigrid, source):
+        fields, mode = multigrid.fields, multigrid.fields.converted(modes[0])
+        part = 100 * fields.overlaps([mode], fields.converted(source))[0, 0]
+        return (fields.combination((1, step), (part, mode)) for step in steps(multigrid, source))
+
+    estimate = pz.pade_z2(noises=10, inverter="multigrid")
+    plain = mass_weight(estimate, -0.002, 0.003)
+    monkeypatch.setattr(Splitting, "split", noted)
+    monkeypatch.setattr(Multigrid, "steps", spoilt)
+    weight = mass_weight(estimate, -0.002, 0.003)
+    assert weight.relative_error == pytest.approx(plain.relative_error, rel=0.05)
+    weighs(weight, log_ratio(-0.002, 0.003), 0.03)
+
+
 def test_the_stages_of_a_long_twisted_mass_run_spare_it_most_solves():
     estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=0)
     weight = estimate.twisted_mass_weight(operator(0.05), 0.04)

@@ -185,7 +185,7 @@ def test_a_mass_weight_takes_no_notice_of_the_multigrids_error_in_a_deflated_mod
     monkeypatch.setattr(Splitting, "split", noted)
     monkeypatch.setattr(Multigrid, "steps", spoilt)
     weight = mass_weight(estimate, -0.002, 0.003)
-    assert weight.relative_error == pytest.approx(plain.relative_error, rel=0.05)
+    assert weight.relative_error == pytest.approx(plain.relative_error, rel=0.01)
     weighs(weight, log_ratio(-0.002, 0.003), 0.03)
 
 

@@ -187,6 +187,8 @@ class Run:
             accuracy = self.bias.accuracy_for(error, self.state.accuracy)
             again = bool(plan.data.groups) and self.bias.is_too_coarse(plan.data, error)
             self.state.refine(accuracy, again)
+        if plan.reached is not None:  # its rounds count on traces that another precision drops
+            self._learn(plan.data.powers)
 
     def _require_affordable(self, more_hops: float) -> None:
         self._account()

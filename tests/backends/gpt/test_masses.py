@@ -126,18 +126,18 @@ WEIGHTS = {
 }
 
 
-def test_one_and_two_ranks_give_the_same_weights(python):
-    runs = python(__file__), python(__file__, "--mpi", "1.2.1.1", ranks=2)
+def test_one_and_four_ranks_give_the_same_weights(python):
+    runs = python(__file__), python(__file__, "--mpi", "2.2.1.1", ranks=4)
     assert [run.stderr for run in runs if run.returncode] == []
-    one, two = (json.loads(run.stdout.split("FOUND")[1].splitlines()[0]) for run in runs)
+    one, four = (json.loads(run.stdout.split("FOUND")[1].splitlines()[0]) for run in runs)
     for name, (_, error) in WEIGHTS.items():
-        assert two[name] == pytest.approx(one[name], abs=error / 20), name
+        assert four[name] == pytest.approx(one[name], abs=error / 20), name
     assert [one[name][3] > 0 for name in WEIGHTS] == [False, True, True]
     old, new = (
         reference.exact_log_det(reference.wilson_matrix(links(*FIELD), kappa, PERIODIC, csw=1.9))
         for kappa in WEIGHTS["sign"][0]
     )
-    size, phase, error, _ = two["sign"]
+    size, phase, error, _ = four["sign"]
     assert abs(np.exp(complex(size, phase) - new + old) - 1) < 4 * error and phase == np.pi
 
 

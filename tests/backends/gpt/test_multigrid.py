@@ -189,6 +189,15 @@ def test_a_mass_weight_takes_no_notice_of_the_multigrids_error_in_a_deflated_mod
     weighs(weight, log_ratio(-0.002, 0.003), 0.03)
 
 
+def test_the_modes_determinant_needs_no_fine_solves_where_the_middle_mass_is_nearly_critical():
+    """Both runs have the same noises, so only the error of their solves sets them apart."""
+    usual, fine = (
+        mass_weight(pz.pade_z2(noises=10, inverter="multigrid", tolerance=residual), -0.002, 0.0021)
+        for residual in (None, 1e-5)
+    )
+    assert usual.log == pytest.approx(fine.log, abs=usual.relative_error / 5)
+
+
 def test_the_stages_of_a_long_twisted_mass_run_spare_it_most_solves():
     estimate = pz.pade_z2(noises=150, inverter="multigrid", max_modes=0)
     weight = estimate.twisted_mass_weight(operator(0.05), 0.04)

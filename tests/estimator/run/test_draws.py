@@ -5,6 +5,8 @@ import pytest
 from dense import wilson
 
 import gpt_pz as pz
+from gpt_pz._backends.protocol import Precision
+from gpt_pz._estimator.sampling.bias import Bias
 
 
 @pytest.mark.parametrize(
@@ -76,3 +78,19 @@ def test_the_first_round_runs_whatever_the_limit_and_no_later_one():
 def test_a_weight_beyond_the_limit_is_refused():
     with pytest.raises(pz.LimitError, match="max_hops"):
         pz.pade_z2(error=1e-30).weight(wilson(0.13)[0], wilson(0.12)[0])
+
+
+def test_a_weight_that_is_measured_again_in_double_precision_keeps_its_exact_traces(monkeypatch):
+    (new, _), (old, _) = (wilson(kappa, (4, 4, 2, 4)) for kappa in (0.125, 0.12))
+    plain, exceeds = pz.pade_z2(error=0.03).weight(new, old), Bias.exceeds
+
+    def rounded_badly(bias, data, errors):
+        monkeypatch.setattr(
+            Bias, "_rounding", lambda _, p: np.full(1, float(p is Precision.SINGLE))
+        )
+        return exceeds(bias, data, errors)
+
+    monkeypatch.setattr(Bias, "exceeds", rounded_badly)  # which only a complete weight asks
+    again = pz.pade_z2(error=0.03).weight(new, old)
+    assert again.hops > 1.5 * plain.hops and "exact to order" in again.route == plain.route
+    assert again.log == pytest.approx(plain.log, abs=1e-3)

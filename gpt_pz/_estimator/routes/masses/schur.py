@@ -88,7 +88,8 @@ class Schur(EvenOdd):
             start = guess(rest)
             if start is not None and low is not None:
                 self.fields.add(start, 1, low)
-            return inverse(self, source, factor, start).vectors
+            solution = inverse(self, source, factor, start).vectors
+            return self.cleared(solution) if self.separate else solution
 
         return self.inverse(*self.by_mass(vector), solve)
 

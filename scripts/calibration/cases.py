@@ -76,11 +76,11 @@ class Ratio(Trial):
 
 _KRYLOV, _MULTIGRID = {"inverter": "krylov"}, {"inverter": "multigrid"}
 _LARGE = [
-    Case("log det, heavy", LARGE, LogDet(0.12), {"error": 0.3}),
-    Case("log det, heavy, fewest noises", LARGE, LogDet(kappa(0.7), CSW), {"noises": 10}),
+    Case("log det, heavy", LARGE, LogDet(0.12), {"error": 0.3}, 400),
+    Case("log det, heavy, fewest noises", LARGE, LogDet(kappa(0.7), CSW), {"noises": 10}, 400),
     Case("log det, light", LARGE, LogDet(kappa(0.1), CSW), {"error": 3}),
-    Case("log det, mode near zero", LARGE, LogDet(kappa(0.003), CSW), {"error": 3}),
-    Case("mass, shortest", LARGE, mass_weight(0.2, 0.1995), {"error": 0.1}),
+    Case("log det, mode near zero", LARGE, LogDet(kappa(0.003), CSW), {"error": 3}, 200),
+    Case("mass, shortest", LARGE, mass_weight(0.2, 0.1995), {"error": 0.1}, 400),
     Case("mass, fewest noises", LARGE, mass_weight(0.1, 0.0995), {"noises": 10}),
     Case("mass, multigrid", LARGE, mass_weight(0.05, 0.049), {"error": 0.05} | _MULTIGRID),
     Case("mass, user's solver", LARGE, mass_weight(0.2, 0.199), {"error": 0.1, "inverter": USERS}),

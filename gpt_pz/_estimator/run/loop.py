@@ -106,9 +106,9 @@ class Run:
             if plan.requests and state.jobs:
                 self._require_affordable(plan.hops)
             self._refine(plan)
+            self._learn(plan.data.powers)  # also those that another precision has dropped
             if state.done < state.planned:
                 continue
-            self._learn(plan.data.powers)
             self._schedule(plan.requests, plan.draw, plan.still_first)
             self._later_hops = max(0.0, plan.hops - self._scheduled_hops())
             if not plan.requests:
@@ -187,8 +187,6 @@ class Run:
             accuracy = self.bias.accuracy_for(error, self.state.accuracy)
             again = bool(plan.data.groups) and self.bias.is_too_coarse(plan.data, error)
             self.state.refine(accuracy, again)
-        if plan.reached is not None:  # its rounds count on traces that another precision drops
-            self._learn(plan.data.powers)
 
     def _require_affordable(self, more_hops: float) -> None:
         self._account()

@@ -97,3 +97,10 @@ class InverseLanczos:
     def image(self, coefficients: np.ndarray) -> Field:
         """B times that sum, as the solves have given it."""
         return self.spanned(self._images[:, : len(coefficients)] @ coefficients)
+
+    def powered(self, power: int) -> Field:
+        """Bᵖ times the source, after as many more steps as that takes."""
+        while self.length < power:
+            self.step()
+        square = self._images[:power, :power]
+        return self.image(self.norm * np.linalg.matrix_power(square, power - 1)[:, 0])

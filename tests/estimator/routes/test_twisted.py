@@ -216,6 +216,13 @@ def test_the_variance_of_a_hidden_partner_gives_pulls_of_unit_width(noises):
     assert np.mean(ratios) == pytest.approx(1, abs=0.04)
 
 
+def test_loose_solves_beside_a_deflated_mode_near_zero_add_nothing_to_a_level(monkeypatch):
+    """The other modes leave an error of 6e-8. The error of the solves in that mode is 5e-5."""
+    monkeypatch.setattr(TwistedMasses, "explore", TwistedMasses._by_solves)
+    weight = pz.pade_z2(error=0.01).twisted_mass_weight(Exceptional.operator(3e-4), 1e-3, "rwtm2")
+    weighs(weight, exceptional(3e-4, 1e-3, "rwtm2"), 1e-6)
+
+
 def test_a_weight_far_more_accurate_than_foreseen_is_measured_again(monkeypatch):
     """The pilot's variance chooses single precision, whose rounding would then exceed the error."""
     honest = SolvesSurvey._spectrum

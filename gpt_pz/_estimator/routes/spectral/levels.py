@@ -35,6 +35,14 @@ With more modes the error is then up to 6% too large, and with one mode 10% too 
 _PER_SQUARE = 8
 """One |h(X) η|² shows the variance of a single mode as well as the scatter of this many samples.
 It does not show how levels share that variance, so it counts so much only in a run without any."""
+_REFUTED = 8
+"""A level's scatter takes the place of its forecast as far as it exceeds this many times that,
+which chance rarely does. Loose solves beside a deflated mode can give a level far more variance
+than the whole sample has, and no |h(X) η|² shows that."""
+_IN_A_PAIR = 1 / 3
+"""In a round of two noises by solves, the whole one counts this much beside the other. Its
+|h(X) η|² gives the error, and is small when its sample is. With equal weights the shortest run has
+an error that is 11% smaller, but pulls with a mean of 0.15 to 0.25."""
 
 
 def _squares(data: Data) -> list[np.ndarray]:
@@ -94,8 +102,8 @@ class SpectralExpansion(Expansion):
         weight, modes = self._trust(total <= _SURPRISE * count * foreseen, count)
         variances = (weight * foreseen + total) / (weight + count - 1 / modes)
         # One noise may only raise a forecast that is likely to be too low.
-        least = foreseen * (pilot.is_depleted and count == 1)
-        return self._by_level(outputs, np.maximum(variances, least))
+        least = foreseen if pilot.is_depleted and count == 1 else pilot.least
+        return self._by_level(outputs, variances.clip(0 if least is None else least))
 
     def _trust(self, confirmed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """How many noises the pilot counts as beside `count` samples, and how many modes have the
@@ -110,6 +118,14 @@ class SpectralExpansion(Expansion):
     def credit(self, data: Data) -> float:
         """How many samples the `variances` count as, beside the scatter of the samples."""
         return self.prior.samples + (0 if self.length else _PER_SQUARE * len(_squares(data)))
+
+    def weights(self, requests: Sequence[Request]) -> np.ndarray:
+        """The weight of one noise in each level's mean over a round, as [request, level]."""
+        noises, depths, solved = np.array(requests, float).T
+        pair = self._pilot.stages is not None and noises.sum() == 2
+        reached = np.arange(self.length + 2) <= (depths + solved)[:, None]
+        weights = reached * np.where(pair * solved, _IN_A_PAIR, 1)[:, None]
+        return weights / (noises @ weights)
 
     def costs(self, exact: int) -> np.ndarray:
         return self._costs
@@ -133,21 +149,28 @@ class _FixedStatistics(LevelStatistics):
 
     _expansion: SpectralExpansion
 
+    def _forecasts(self, data: Data, outputs: np.ndarray) -> tuple[np.ndarray, Tally | None]:
+        """The expansion's variances, raised where the samples refute them, and those samples."""
+        forecasts = self._expansion.variances(data, outputs)
+        if not data.groups:
+            return forecasts, None
+        tally = Tally(self._expansion, data.groups, outputs)
+        scatter = tally.squares() / np.maximum(tally.counts - 1, 1)
+        return np.maximum(forecasts, scatter - _REFUTED * forecasts), tally
+
     def variances(self, data: Data, outputs: np.ndarray) -> np.ndarray:
         """The variances [output, level], with the scatter of the samples counted in."""
-        expansion, prior = self._expansion, self._expansion.credit(data)
-        if not data.groups:
-            return expansion.variances(data, outputs)
-        tally = Tally(expansion, data.groups, outputs)
-        squares = prior * expansion.variances(data, outputs) + tally.squares()
-        return squares / (tally.counts - 1 + prior)
+        (forecasts, tally), prior = self._forecasts(data, outputs), self._expansion.credit(data)
+        if not tally:
+            return forecasts
+        return (prior * forecasts + tally.squares()) / (tally.counts - 1 + prior)
 
     def spread(self, data: Data, outputs: np.ndarray) -> Spread:
-        forecasts, prior = self._expansion.variances(data, outputs), self._expansion.credit(data)
-        tally = Tally(self._expansion, data.groups, outputs) if data.groups else None
+        (forecasts, tally), prior = self._forecasts(data, outputs), self._expansion.credit(data)
 
         def variances(first: Sequence[Group], means: Sequence[Request]) -> np.ndarray:
-            weights = np.append(0, 1 / self._counts(means)[1:])
+            weights = [mean.noises for mean in means] @ self._expansion.weights(means) ** 2
+            weights[0] = 0
             if not tally:
                 return np.array([forecasts @ weights, np.zeros(len(outputs))])
             weights /= tally.counts - 1 + prior
@@ -159,7 +182,10 @@ class _FixedStatistics(LevelStatistics):
     def corrections(
         self, first: Data, later: Sequence[Group], means: Sequence[Request], outputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return Tally(self._expansion, later, outputs).means.sum(axis=1), np.zeros((0, len(outputs)))
+        sums = (self._expansion.samples(group, outputs).sum(axis=0) for group in later)
+        pairs = zip(sums, self._expansion.weights(means), strict=True)
+        parts = [own @ weights[: own.shape[1]] for own, weights in pairs]
+        return np.sum(parts, axis=0), np.zeros((0, len(outputs)))
 
 
 class _FixedPlanner(LevelPlanner):

@@ -23,13 +23,13 @@ FEWEST_NOISES = 4
 class Stages:
     """The cheap estimates of a sample that are its levels, if it is computed by solves.
 
-    Stage k is `means` times e_k / references[k], where e_k is the estimate of one noise.
+    Stage k is `means` times scales[k] |Bᵖ η|², where B is its own stand-in for Q⁻¹.
     """
 
     steps: np.ndarray
     """How many steps of the multigrid take the place of a solve, or 0 for true solves."""
-    references: np.ndarray
-    """The e_k that stands for `means`, as the pilot's noise shows it."""
+    scales: np.ndarray
+    """The factors that bring the stages closest to the sample, on the pilot's noise."""
     means: np.ndarray
     """Each function's sample on the pilot's noise, without the part of the modes."""
     shares: np.ndarray
@@ -68,6 +68,8 @@ class SpectralPilot:
     """The levels, if the sequences are those of Q⁻¹ and not of X."""
     fits: Fits | None = None
     """The levels, if there is one function and that ripples."""
+    least: np.ndarray | None = None
+    """A lower bound on the true `variances`, if the sequences are those of Q⁻¹."""
 
     @property
     def totals(self) -> np.ndarray:

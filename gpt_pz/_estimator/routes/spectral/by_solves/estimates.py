@@ -12,8 +12,6 @@ from ....options import Options
 from ....solvers.hermitian import Hermitian
 from ....solvers.inverse import ByMultigrid
 from ....solvers.lanczos import InverseLanczos
-from ..function import Function
-from .rule import rule
 
 
 def pilot_source(hermitian: Hermitian, options: Options) -> Field:
@@ -37,8 +35,11 @@ def cycled(
     return source
 
 
-def by_first_solves(functions: Sequence[Function], sequence: InverseLanczos, edge: float) -> float:
-    """The rule of the last function from a new sequence, after the solves for its leading power."""
-    for _ in range(functions[-1].power):
-        sequence.step()
-    return float(rule(functions[-1:], sequence, np.array([[sequence.norm]]), edge).values[0])
+def solved(sequence: InverseLanczos, modes: Sequence[Field], power: int) -> Field:
+    """Bᵖ source without the modes, by the first solves of a new sequence on that source.
+
+    Each solve leaves an error in the modes, which the next magnifies beyond all that is wanted.
+    """
+    image = sequence.powered(power)
+    project(sequence.hermitian.fields, modes, image)
+    return image

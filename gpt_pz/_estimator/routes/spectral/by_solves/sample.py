@@ -15,7 +15,7 @@ from ....solvers.lanczos import InverseLanczos
 from ..function import Function
 from ..pilot import SpectralPilot, tolerances
 from ..sample import SpectralSampler
-from .estimates import by_first_solves, cycled, pilot_source
+from .estimates import cycled, pilot_source, solved
 from .rule import Rule, converged
 
 _TIGHTER = 0.2 ** np.arange(1, 7)
@@ -149,9 +149,9 @@ class SolvesSampler(SpectralSampler):
             if steps:
                 factors = stages.factors[steps - 1, :steps]
                 image = cycled(hermitian, modes.vectors, source, factors, power)
-                estimates.append(hermitian.fields.squares(image)[0])
             else:
-                estimates.append(by_first_solves(self._functions, sequence, stages.edge))
-        moments = np.diff(estimates / stages.references[: request.depth], prepend=[0, 0])
+                image = solved(sequence, modes.vectors, power)
+            estimates.append(hermitian.fields.squares(image)[0])
+        moments = np.diff(estimates * stages.scales[: request.depth], prepend=[0, 0])
         whole = self._whole(modes, source, sequence, allowed) if request.solved else None
         return Measurements.of_family(moments[:, None].astype(complex), whole)

@@ -21,13 +21,45 @@ _LEAST_SHARE = 1e-3
 
 
 class Stage(NamedTuple):
-    """An estimate of a sample. Its `steps` and `reference` are as in `Stages`."""
+    """An estimate of a sample. Its `steps` and `scale` are as in `Stages`."""
 
     steps: int
-    reference: float
+    scale: float
     hops: float
     left: np.ndarray
     """The fraction of each function's variance that it leaves."""
+
+
+def _fitted(
+    steps: int, hops: float, sample: Rule, overlaps: np.ndarray, square: float
+) -> list[Stage]:
+    """The stage |Bᵖ η|² for an exact or approximate B, or none if that is of no use.
+
+    It is scaled so that y = B†ᵖ Bᵖ η comes closest to h η, and the square of what it then leaves of
+    h η is the variance that it leaves. `sample` is the rule for the pilot's η, `overlaps` are those
+    of y with each h η, and `square` is |y|².
+    """
+    if not (scale := overlaps[-1] / square) > 0:
+        return []
+    scales = scale * sample.values / sample.values[-1]
+    gains = (2 * overlaps - scales * square) * scales / np.sum(abs(sample.images) ** 2, axis=1)
+    return [Stage(steps, scale / sample.values[-1], hops, np.minimum(1 - gains, 1))]
+
+
+def solved_stages(
+    sequence: InverseLanczos,
+    columns: np.ndarray,
+    rest: np.ndarray,
+    sample: Rule,
+    power: int,
+    hops: float,
+) -> list[Stage]:
+    """The stage by the first solves, which take so many `hops`. See `multigrid_stages`."""
+    modes = np.pad(columns, [(0, len(rest) - len(columns)), (0, 0)])
+    deflated = (np.eye(len(rest)) - modes @ modes.conj().T) @ sequence.matrix
+    image = np.linalg.matrix_power(deflated, 2 * power) @ rest
+    overlaps = (sample.images[:, :-1].conj() @ image).real
+    return _fitted(0, hops, sample, overlaps, np.linalg.norm(image) ** 2)
 
 
 def multigrid_stages(
@@ -42,9 +74,6 @@ def multigrid_stages(
 
     `rest` is the pilot's noise η without the modes in `columns`, both in terms of the sequence's
     vectors. `sample` is the rule for η, and the run would take so many `noises` without stages.
-
-    A stage is |Bᵖ η|² for an approximate B. It is scaled so that B†ᵖ Bᵖ η comes closest to h η,
-    and the square of what it then leaves of h η is the variance that it leaves.
     """
     hermitian, fields = sequence.hermitian, sequence.hermitian.fields
     inverse = cast(ByMultigrid, hermitian.inverse)
@@ -56,19 +85,14 @@ def multigrid_stages(
     factors = inverse.multigrid.fit(
         hermitian.source(sequence.spanned(once)), solution, max(wanted)
     )[0]
-    wholes, stages = np.sum(abs(sample.images) ** 2, axis=1), []
+    stages = []
     for steps in (steps for steps in wanted if steps <= len(factors)):
         before, row = inverse.spent, factors[steps - 1, :steps]
         image = cycled(hermitian, modes, sequence.spanned(rest), row, power)
         image = cycled(hermitian, modes, image, row, power, adjoint=True)
         *parts, square = fields.overlaps([*sequence.vectors, image], image)[:, 0]
         overlaps = (sample.images[:, :-1].conj() @ parts).real
-        if (scale := overlaps[-1] / square.real) > 0:
-            scales = scale * sample.values / sample.values[-1]
-            left = np.minimum(1 - (2 * overlaps - scales * square.real) * scales / wholes, 1)
-            stages.append(
-                Stage(steps, sample.values[-1] / scale, (inverse.spent - before) / 2, left)
-            )
+        stages += _fitted(steps, (inverse.spent - before) / 2, sample, overlaps, square.real)
     return stages, factors
 
 

@@ -27,7 +27,7 @@ from ..pilot import (
 )
 from .estimates import pilot_source
 from .rule import MOST_STEPS, Rule, at_eigenvalues, rule
-from .stages import Stage, cheapest, multigrid_stages
+from .stages import cheapest, multigrid_stages, solved_stages
 
 _FEWEST_STEPS = 4
 """The variance is nearly the eighth moment of B, and this many solves give that."""
@@ -201,10 +201,7 @@ class SolvesSurvey:
         sample = spectrum.sample
         noises = expected_noises(goal, variances * (_DEPLETED if spectrum.modes.size else 1))
         rest, power = spectrum.rest, self._power
-        leading = np.linalg.norm(np.linalg.matrix_power(sequence.matrix, power) @ rest) ** 2
-        # The first solves miss how h bends away from its leading power.
-        bend = np.minimum((self._leading * leading / sample.values - 1) ** 2 / 2, 1)
-        candidates = [Stage(0, sample.values[-1], self._hops(power), bend)]
+        candidates = solved_stages(sequence, spectrum.modes, rest, sample, power, self._hops(power))
         factors = np.zeros((0, 0))
         if self.hermitian.inverse.layout:
             more, factors = multigrid_stages(sequence, spectrum.modes, rest, sample, power, noises)
@@ -215,7 +212,7 @@ class SolvesSurvey:
         looser = min(np.sqrt(np.min(allowed / (sample.solver + 1e-300))), _LOOSEST)
         return Stages(
             np.array([stage.steps for stage in chosen], int),
-            np.array([stage.reference for stage in chosen], float),
+            np.array([stage.scale for stage in chosen], float),
             *(sample.values, shares, costs, spectrum.edge, float(looser)),
             *(self.hermitian.inverse.layout, factors, sequence.loosest),
         )
@@ -233,9 +230,9 @@ class SolvesSurvey:
         while self._more_modes_pay(spectrum):
             spectrum = self._spectrum(spectrum.length + 1)
         values = sequence.ritz(sequence.length).values
-        stages = self._stages(spectrum)
+        stages, count = self._stages(spectrum), spectrum.modes.shape[1]
         return SpectralPilot(
-            *(spectrum.length, self.hermitian.fields.precision, spectrum.modes.shape[1]),
+            *(spectrum.length, self.hermitian.fields.precision, count),
             *(values[0] ** -2, spectrum.variances),
             sensitivities(
                 self._functions, 1 / np.maximum(values**2, 1e-100), self._weights(), _TOP
@@ -243,4 +240,6 @@ class SolvesSurvey:
             float(stages.costs.sum()),
             has_fixed_counts(self._options.goal, spectrum.variances),
             stages,
+            # By Cauchy's interlacing, each Ritz value has a mode of its own that is no smaller.
+            least=self._squares(values[count:]).sum(axis=1),
         )

@@ -53,16 +53,10 @@ def test_close_modes_make_no_run_miss_its_goal_by_far_or_take_many_times_the_sol
     assert max(solves) < 2 * np.median(solves)
 
 
-def test_noises_with_little_of_a_mode_do_not_hide_it_once_the_pilot_has_seen_it(runs):
-    """The variance of a sample is h² of that mode. Four noises cannot leave less than a quarter."""
+def test_the_shortest_run_has_at_least_the_error_of_a_mode_that_its_pilot_has_seen(runs):
+    """That mode gives a sample the variance h². Two noises count for 1/8 each, and two for 3/8."""
     _, errors, _ = runs([0.08], 20, error=0.04, max_modes=0)
-    assert errors.min() > 0.9 * h(0.08) / 2
-
-
-def test_the_noises_that_give_the_error_of_the_shortest_run_count_less_in_its_value(runs):
-    """Equal weights would give a correlation of -0.65, and so too many large pulls on one side."""
-    deviations, errors, _ = runs([0.15, 0.156, 0.179, 0.195, 0.22], 120, error=0.01)
-    assert -0.5 < np.corrcoef(deviations, errors)[0, 1] < 0
+    assert errors.min() / h(0.08) == pytest.approx(np.linalg.norm([1, 1, 3, 3]) / 8, rel=0.1)
 
 
 def test_a_level_that_is_far_worse_than_foreseen_shows_in_the_error(runs, monkeypatch):

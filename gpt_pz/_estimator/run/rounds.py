@@ -75,7 +75,8 @@ class UntilGoal(Rounds):
         if self._goal.noises:
             return float(data.noises < self._goal.noises)
         worst = self._statistics.worst_deviations(data, self._outputs)
-        excess = standard_error(worst) ** 2 / self._goal.variance
+        error = max(standard_error(worst), self._planner.least_error(data))
+        excess = error**2 / self._goal.variance
         degrees = degrees_of_freedom(worst)
         if excess > 2 and degrees < 100:
             # While the variance is poorly known, stop short and look again.

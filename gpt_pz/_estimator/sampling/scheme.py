@@ -211,6 +211,11 @@ class Planner(ABC):
         """The powers of A whose exact traces pay for the goal."""
         return data.powers
 
+    def least_error(self, data: Data) -> float:
+        """The error that `data` are taken to have however small the jackknife's is, in deciding
+        whether to go on. A run would otherwise stop just when that is too small by chance."""
+        return 0.0
+
     @abstractmethod
     def continuation(self, data: Data, fraction: float) -> Plan:
         """The plan that brings `data` up to this fraction of all the work that the goal needs."""

@@ -92,6 +92,8 @@ class RecurrenceExpansion(LogExpansion):
 class SketchExpansion(LogExpansion):
     """Levels on the orthonormal polynomials of a sketch. A full solve starts afresh, by IDR."""
 
+    is_orthonormal = True
+
     def __init__(self, problem: Problem, logarithms: Sequence[PadeZ2], size: int) -> None:
         sketches = [log.pilot.sketch for log in logarithms if log.pilot.sketch]
         length = min(sketch.length for sketch in sketches)

@@ -36,6 +36,8 @@ class Expansion(ABC):
 
     prior = Prior(least=0.0, samples=0)
     """By default a forecast gives only the shape of the variances, and not their size."""
+    is_orthonormal = False
+    """Whether the levels are so little correlated that their variances add up."""
     trace_costs = np.zeros(1)
     """The time that it takes to make the levels up to each one exact, in hops."""
 

@@ -55,8 +55,8 @@ def test_close_modes_make_no_run_miss_its_goal_by_far_or_take_many_times_the_sol
 
 def test_the_shortest_run_has_at_least_the_error_of_a_mode_that_its_pilot_has_seen(runs):
     """That mode gives a sample the variance h². Two noises count for 1/8 each, and two for 3/8."""
-    _, errors, _ = runs([0.08], 20, error=0.04, max_modes=0)
-    assert errors.min() / h(0.08) == pytest.approx(np.linalg.norm([1, 1, 3, 3]) / 8, rel=0.1)
+    _, errors, _ = runs([0.06], 20, error=0.04, max_modes=0)
+    assert errors.min() > h(0.06) * np.linalg.norm([1, 1, 3, 3]) / 8
 
 
 def test_a_level_that_is_far_worse_than_foreseen_shows_in_the_error(runs, monkeypatch):

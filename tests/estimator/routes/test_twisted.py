@@ -220,7 +220,8 @@ def test_loose_solves_beside_a_deflated_mode_near_zero_add_nothing_to_a_level(mo
     """The other modes leave an error of 6e-8. The error of the solves in that mode is 5e-5."""
     monkeypatch.setattr(TwistedMasses, "explore", TwistedMasses._by_solves)
     weight = pz.pade_z2(error=0.01).twisted_mass_weight(Exceptional.operator(3e-4), 1e-3, "rwtm2")
-    weighs(weight, exceptional(3e-4, 1e-3, "rwtm2"), 1e-6)
+    assert abs(weight.log - exceptional(3e-4, 1e-3, "rwtm2")) < 1e-6
+    assert weight.relative_error < 1e-6
 
 
 def test_a_weight_far_more_accurate_than_foreseen_is_measured_again(monkeypatch):

@@ -37,9 +37,10 @@ _CAUTION = 0.06
 """The first round with fixed counts risks this fraction of the variance that is left, and each
 later one twice that of the one before. The pilot can underrate the variance tenfold, if its noise
 has little of one mode, and each round adds a noise that shows it."""
-_SAFE = 0.5
+_SAFE = 0.25
 """Where the pilot is `doubtful`, a weight ends in its second round only if that adds no more than
-this fraction of the goal's variance. A third round takes one more whole sample."""
+this fraction of the goal's variance. A third round takes one more whole sample. With twice this
+fraction, 3% of the runs miss a goal that is near the error of the shortest run."""
 _SURPRISE = 2.0
 """If the last round shows an error this many times that foreseen, the larger one is reported. With
 a factor of 1, chance alone would put many weights above their goal."""

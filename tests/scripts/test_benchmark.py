@@ -112,9 +112,11 @@ def test_the_real_box_leaves_ms1_out_where_there_is_none(monkeypatch, tmp_path, 
         monkeypatch.setenv(name, value)
     for name in os.environ.keys() - environment.keys():
         monkeypatch.delenv(name)
-    monkeypatch.syspath_prepend(SCRIPTS)
+    from benchmarks import inputs
     from benchmarks.ensemble import CSW, MU, RealBox
 
+    run = inputs._run  # each process would take a second to clear 1 GB
+    monkeypatch.setattr(inputs, "_run", lambda words, *more: run([*words, "--shm", "64"], *more))
     field = copied(links((2, 2, 2, 4)), (2, 2, 2, 1))
     box = RealBox(str(write_nersc(tmp_path / "conf", field.links())), [1], None)
     rows = [*box.twisted(0.14), *box.growth(0.14, None, None)]

@@ -37,8 +37,8 @@ _PER_SQUARE = 8
 It does not show how levels share that variance, so it counts so much only in a run without any."""
 _REFUTED = 8
 """A level's scatter takes the place of its forecast as far as it exceeds this many times that,
-which chance rarely does. Loose solves beside a deflated mode can give a level far more variance
-than the whole sample has, and no |h(X) η|² shows that."""
+which chance rarely does. A low mode that the pilot has missed can give a level far more variance
+than the whole sample has, since h stays below its leading power. No |h(X) η|² shows that."""
 _IN_A_PAIR = 1 / 3
 """In a round of two noises by solves, the whole one counts this much beside the other. Its
 |h(X) η|² gives the error, and is small when its sample is. With equal weights the shortest run has

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jackknife import degrees_of_freedom, standard_error
+from ..jackknife import degrees_of_freedom
 from ..options import Options
 from ..problem import Problem
 from ..sampling.scheme import Data, Request, Scheme
@@ -74,10 +74,8 @@ class UntilGoal(Rounds):
         """
         if self._goal.noises:
             return float(data.noises < self._goal.noises)
-        worst = self._statistics.worst_deviations(data, self._outputs)
-        error = max(standard_error(worst), self._planner.least_error(data))
-        excess = error**2 / self._goal.variance
-        degrees = degrees_of_freedom(worst)
+        excess = self._statistics.cautious_error(data, self._outputs) ** 2 / self._goal.variance
+        degrees = degrees_of_freedom(self._statistics.worst_deviations(data, self._outputs))
         if excess > 2 and degrees < 100:
             # While the variance is poorly known, stop short and look again.
             return min(max(0.7, 1.5 / excess), _FIRST_GROWTH / excess)

@@ -145,6 +145,13 @@ class Statistics(ABC):
         """The real deviations of the output that has the largest error."""
         return max(self.deviations(data, outputs).real.T, key=standard_error)
 
+    def cautious_error(self, data: Data, outputs: np.ndarray) -> float:
+        """The largest error of the outputs, as a run takes it in deciding whether to go on.
+
+        It may exceed the jackknife's, lest the run stop just when that is too small by chance.
+        """
+        return standard_error(self.worst_deviations(data, outputs))
+
     @abstractmethod
     def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
         """The estimates of Tr log(1 - x A) at each order of subtraction. The last is the best."""
@@ -210,11 +217,6 @@ class Planner(ABC):
     def best_powers(self, data: Data) -> Sequence[int]:
         """The powers of A whose exact traces pay for the goal."""
         return data.powers
-
-    def least_error(self, data: Data) -> float:
-        """The error that `data` are taken to have however small the jackknife's is, in deciding
-        whether to go on. A run would otherwise stop just when that is too small by chance."""
-        return 0.0
 
     @abstractmethod
     def continuation(self, data: Data, fraction: float) -> Plan:

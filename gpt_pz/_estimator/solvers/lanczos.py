@@ -82,6 +82,11 @@ class InverseLanczos:
         self.matrix[size, size - 1] = self.matrix[size - 1, size] = coupling
         self.residuals.append(float(np.sqrt(square.real)))
 
+    def reach(self, length: int) -> None:
+        """Take as many more steps as it takes to have at least this length."""
+        while self.length < length:
+            self.step()
+
     def ritz(self, length: int) -> Ritz:
         """The Ritz pairs of the first `length` vectors. They come out alike on all ranks."""
         small = self.matrix[:length, :length]
@@ -100,7 +105,6 @@ class InverseLanczos:
 
     def powered(self, power: int) -> Field:
         """Bᵖ times the source, after as many more steps as that takes."""
-        while self.length < power:
-            self.step()
+        self.reach(power)
         square = self._images[:power, :power]
         return self.image(self.norm * np.linalg.matrix_power(square, power - 1)[:, 0])

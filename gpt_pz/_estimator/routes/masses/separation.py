@@ -78,8 +78,7 @@ class Finder:
         """The operator with the modes that these searches of an earlier run found."""
         for search in searches:
             sequence = self._sequence()
-            for _ in range(search.length):
-                sequence.step()
+            sequence.reach(search.length)
             self._keep(sequence, search.count)
         return self.schur
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...._backends.protocol import Fields
-from ...jackknife import standard_error
 from ...options import Goal
 from ..scheme import Data, Plan, Planner, Request, Sampler, Scheme
 from . import allocation
@@ -92,21 +91,11 @@ class LevelPlanner(Planner):
         allowed = np.flatnonzero(expansion.trace_costs < np.inf)[known:]
         return range(1, min(allowed, key=time) + 1)
 
-    def least_error(self, data: Data) -> float:
-        # The jackknife also has the products of the levels, which a few deep noises make uncertain.
-        if not self._expansion.is_orthonormal:
-            return 0.0
-        tally = Tally(self._expansion, data.groups, self._outputs)
-        variances = tally.squares() / (tally.counts * (tally.counts - 1))
-        return float(np.sqrt(variances[:, len(data.powers) + 1 :].sum(axis=1).max()))
-
     def _matched_variances(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Each level's count and variance, scaled to the error that is seen, since levels are
         correlated."""
         (have, variances), levels = self._variances(data), slice(len(data.powers) + 1, None)
-        statistics = LevelStatistics(self._expansion)
-        seen = standard_error(statistics.worst_deviations(data, self._outputs))
-        if (error := max(seen, self.least_error(data))) > 0:
+        if (error := LevelStatistics(self._expansion).cautious_error(data, self._outputs)) > 0:
             variances *= error**2 / np.sum(variances[levels] / have[levels])
         return have, variances
 

@@ -70,6 +70,15 @@ class LevelStatistics(Statistics):
     def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
         return Tally(self._expansion, data.groups, outputs).beyond(len(data.powers)).deviations
 
+    def cautious_error(self, data: Data, outputs: np.ndarray) -> float:
+        seen = super().cautious_error(data, outputs)
+        if not self._expansion.is_orthonormal:
+            return seen
+        # The jackknife also has the products of the levels, which a few deep noises make uncertain.
+        tally = Tally(self._expansion, data.groups, outputs)
+        variances = tally.squares() / (tally.counts * (tally.counts - 1))
+        return max(seen, float(np.sqrt(variances[:, len(data.powers) + 1 :].sum(axis=1).max())))
+
     def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:
         expansion, tally = self._expansion, Tally(self._expansion, data.groups, outputs)
         stages = []

@@ -72,8 +72,7 @@ class SolvesSampler(SpectralSampler):
         """
         before = np.inf
         for sequence in sequences:
-            while sequence.length < steps:
-                sequence.step()
+            sequence.reach(steps)
             found = converged(
                 self._functions, sequence, starts(sequence), self._stages.edge, allowed
             )

@@ -47,16 +47,13 @@ def _fitted(
 
 
 def solved_stages(
-    sequence: InverseLanczos,
-    columns: np.ndarray,
-    rest: np.ndarray,
-    sample: Rule,
-    power: int,
-    hops: float,
+    deflated: np.ndarray, rest: np.ndarray, sample: Rule, power: int, hops: float
 ) -> list[Stage]:
-    """The stage by the first solves, which take so many `hops`. See `multigrid_stages`."""
-    modes = np.pad(columns, [(0, len(rest) - len(columns)), (0, 0)])
-    deflated = (np.eye(len(rest)) - modes @ modes.conj().T) @ sequence.matrix
+    """The stage by the first solves, which take so many `hops`.
+
+    `deflated` is B and `rest` the pilot's noise η, both without the modes and in terms of the
+    sequence's vectors. `sample` is the rule for η.
+    """
     image = np.linalg.matrix_power(deflated, 2 * power) @ rest
     overlaps = (sample.images[:, :-1].conj() @ image).real
     return _fitted(0, hops, sample, overlaps, np.linalg.norm(image) ** 2)

@@ -70,6 +70,8 @@ class _Spectrum(NamedTuple):
     """The modes as columns, in terms of the sequence's vectors."""
     rest: np.ndarray
     """The pilot's noise without them, in the same terms."""
+    matrix: np.ndarray
+    """B with them projected out of its images, in the same terms."""
     edge: float
     sample: Rule
     """The rule for that noise. Its images are without the modes too."""
@@ -133,13 +135,12 @@ class SolvesSurvey:
     def _spectrum(self, length: int) -> _Spectrum:
         """The spectrum at this length. Modes take one step more, which their own part needs too."""
         sequence, most = self.sequence, self._options.max_modes
-        while sequence.length < length:
-            sequence.step()
+        sequence.reach(length)
         values, vectors, residuals = sequence.ritz(length)
         good = residuals < _CONVERGED * abs(values)
         count = min(int(np.argmin(np.append(good[:-1], False))), most)
-        if count and sequence.length == length:
-            sequence.step()
+        if count:
+            sequence.reach(length + 1)
         modes = np.pad(vectors[:, :count], [(0, sequence.length + 2 - length), (0, 0)])
         projector = np.eye(len(modes)) - modes @ modes.conj().T
         (values, _, residuals), weights = sequence.ritz(sequence.length), self._weights()
@@ -155,7 +156,8 @@ class SolvesSurvey:
         variances = np.maximum(variances - found.values**2 / self.hermitian.fields.size, 1e-200)
         removable = hidden + self._squares(edge[None])[:, 0]
         share = min(removable[variances.argmax()] / variances.max(), 1)
-        return _Spectrum(length, modes[:length], rest, float(edge), found, variances, share)
+        matrix = projector[:-1, :-1] @ sequence.matrix
+        return _Spectrum(length, modes[:length], rest, matrix, float(edge), found, variances, share)
 
     def _squares(self, values: np.ndarray) -> np.ndarray:
         return at_eigenvalues(self._functions, values) ** 2
@@ -201,7 +203,7 @@ class SolvesSurvey:
         sample = spectrum.sample
         noises = expected_noises(goal, variances * (_DEPLETED if spectrum.modes.size else 1))
         rest, power = spectrum.rest, self._power
-        candidates = solved_stages(sequence, spectrum.modes, rest, sample, power, self._hops(power))
+        candidates = solved_stages(spectrum.matrix, rest, sample, power, self._hops(power))
         factors = np.zeros((0, 0))
         if self.hermitian.inverse.layout:
             more, factors = multigrid_stages(sequence, spectrum.modes, rest, sample, power, noises)

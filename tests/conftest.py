@@ -33,6 +33,8 @@ _ENVIRONMENT = {
     "OMPI_MCA_pml": "ob1",  # or each job first looks for a fast network
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
+_SMALL_BUFFER = ["--shm", "64"]
+"""Without this flag, each rank of GPT takes seconds to clear 1 GB as it starts."""
 # The test lattices are too small for threads to help.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -54,6 +56,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
+    sys.argv += _SMALL_BUFFER  # for when a test imports GPT
     gc.freeze()  # or each full collection of garbage looks through all tests and libraries
 
 
@@ -110,12 +113,15 @@ def environment():
 
 @pytest.fixture(scope="session")
 def python(environment):
-    """Run Python with these arguments in a process of its own, or on several MPI ranks."""
+    """Run Python with these arguments in a process of its own, or on several MPI ranks.
 
-    def run(*arguments, ranks=1, **options):
+    `gpt` says that the program takes GPT's flags, as one that is given --mpi does.
+    """
+
+    def run(*arguments, ranks=1, gpt=False, **options):
         command = [sys.executable, *map(str, arguments)]
-        if "--mpi" in command and "--shm" not in command:
-            command += ["--shm", "64"]  # or each rank takes a second to clear 1 GB
+        if (gpt or "--mpi" in command) and "--shm" not in command:
+            command += _SMALL_BUFFER
         if ranks > 1:
             if not shutil.which("mpirun"):
                 pytest.skip("mpirun is not installed")

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from gpt_pz._cli import examples as example_files
+from gpt_pz._cli.main import main
 
 ROOT = Path(__file__).resolve().parent.parent
 README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
@@ -60,7 +61,7 @@ def test_the_readme_runs_in_an_empty_folder_and_prints_what_it_shows(python, tmp
             calls = [("-m", "gpt_pz", *arguments) for arguments, _ in commands([code])]
         else:
             calls = [("-c", code)] * (on_gpt or not re.search(r"import gpt\b", code))
-        runs = [python(*call, cwd=tmp_path) for call in calls]
+        runs = [python(*call, cwd=tmp_path, gpt=language == "python") for call in calls]
         assert [run.stderr for run in runs if run.returncode or "Warning" in run.stderr] == []
         if runs:
             assert estimates("".join(run.stdout for run in runs)) == estimates(shown) != []
@@ -70,7 +71,7 @@ def test_the_readme_runs_in_an_empty_folder_and_prints_what_it_shows(python, tmp
 
 @pytest.mark.parametrize("script", list(examples()))
 def test_python_examples(python, folder, script):
-    run = python("-c", script, cwd=folder)
+    run = python("-c", script, cwd=folder, gpt=True)
     assert run.returncode == 0, run.stderr
     assert "Warning" not in run.stderr
 
@@ -85,10 +86,14 @@ def pages_with_commands():
 
 
 @pytest.mark.parametrize("found", list(pages_with_commands()))
-def test_commands(python, folder, found):
+def test_commands(python, folder, found, monkeypatch):
+    monkeypatch.chdir(folder)
     for arguments, ranks in found:
-        run = python("-m", "gpt_pz", *arguments, ranks=ranks, cwd=folder)
-        assert run.returncode == 0, (arguments, run.stderr)
+        if "gpt" in arguments or ranks > 1:
+            run = python("-m", "gpt_pz", *arguments, ranks=ranks)
+            assert run.returncode == 0, (arguments, run.stderr)
+        else:
+            assert main(arguments) == 0, arguments
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

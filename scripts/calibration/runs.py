@@ -85,14 +85,17 @@ def exact(case: Case) -> complex:
     return case.trial.exact(case.field.copies())
 
 
-def measure(case: Case, answer: complex, seeds: Sequence[int]) -> list[Run]:
-    """Run these seeds, each with a new estimator. A bias above the error ends the calibration."""
-    runs = []
+def measure(case: Case, answer: complex, seeds: Sequence[int], shared: bool = False) -> list[Run]:
+    """Run these seeds. A bias above the error ends the calibration.
+
+    Each sets up a multigrid of its own if it takes one, unless that is to be `shared`.
+    """
+    runs, first = [], estimator(case.options)
     for seed in seeds:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pz.BiasWarning)
-            own = estimator(case.options, seed=f"{case.name} {seed}")
-            found = case.trial.estimate(own, box(case.field))
+            own = first if shared else estimator(case.options)
+            found = case.trial.estimate(own.modified(seed=f"{case.name} {seed}"), box(case.field))
         runs.append(Run.of(Outcome.of(found), answer))
     return runs
 

@@ -57,7 +57,7 @@ def test_sub_grids_of_two_ranks_save_their_own_checkpoints(job):
     ],
 )
 def test_a_split_that_does_not_divide_the_job(job, flags, words):
-    outcome = job(f"info a.nersc {GPT} {flags}", ranks=2)
+    outcome = job(f"info a.nersc {GPT} {flags} --shm 64", ranks=2)
     assert outcome.status == 2 and outcome.err.count(f"does not divide {words}") == 1
 
 

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import links
+from gauge_writers import write_nersc
 
 WEIGH = "reweight conf.1 conf.2 --kappa 0.1 --to 0.101 --flavours 2 --method exact"
 LOGDET = "logdet conf.1 --kappa 0.1"
@@ -26,8 +28,8 @@ RELEASED = Path(__file__).parent / "released"
 @pytest.fixture(autouse=True)
 def numbered(small):
     pytest.importorskip("matplotlib")
-    for number, name in enumerate(small.U, 1):
-        shutil.copy(name, f"conf.{number}")
+    for number in (1, 2):
+        write_nersc(f"conf.{number}", links((2, 2, 2, 2), number))
 
 
 def saved(write):

@@ -17,33 +17,37 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 DIMS = (2, 2, 4, 4)
 
 
-def printed(run):
-    assert run.returncode == 0, run.stderr
-    return json.loads(re.search("^{.*", run.stdout, re.MULTILINE)[0])
+@pytest.fixture
+def measured(python):
+    """Run one of the benchmark's programs, and give the JSON that it prints."""
+
+    def run(name, *arguments, **options):
+        done = python(SCRIPTS / "benchmarks" / f"{name}.py", *arguments, gpt=True, **options)
+        assert done.returncode == 0, done.stderr
+        return json.loads(re.search("^{.*", done.stdout, re.MULTILINE)[0])
+
+    return run
 
 
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("gpt", marks=pytest.mark.gpt)])
-def test_a_job(python, tmp_path, backend):
+def test_a_job(measured, tmp_path, backend):
     write_nersc(tmp_path / "conf", links(DIMS))
     job = {"file": str(tmp_path / "conf"), "kappas": [0.13], "backend": backend, "watch": True}
-    run = python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"noises": 400}}))
-    found = printed(run)
+    found = measured("job", json.dumps(job | {"options": {"noises": 400}}))
     assert abs(found["values"][0] - wilson(dims=DIMS)[1].real) < 4 * found["error"] < 0.1
     if backend == "gpt":
         assert found["vectors"] <= 8
 
 
 @pytest.mark.gpt
-def test_global_sums_are_batched_over_noises(python, tmp_path):
+def test_global_sums_are_batched_over_noises(measured, tmp_path):
     write_nersc(tmp_path / "conf", links((4, 2, 4, 4)))
     counts = []
     for noises in (100, 600):
         job = {"file": str(tmp_path / "conf"), "kappas": [0.12], "watch": True}
         job["options"] = {"noises": noises}
-        run = python(
-            SCRIPTS / "benchmarks" / "job.py", json.dumps(job), "--mpi", "2.1.1.1", ranks=2
-        )
-        counts.append(printed(run)["sums"])
+        found = measured("job", json.dumps(job), "--mpi", "2.1.1.1", ranks=2)
+        counts.append(found["sums"])
     assert counts[1] - counts[0] < 0.3 * 500
 
 
@@ -58,26 +62,24 @@ def test_it_runs_from_a_bare_checkout_on_fields_of_its_own(python, tmp_path):
 
 
 @pytest.mark.gpt
-def test_the_baseline_for_log_det_estimates_it(python, tmp_path):
+def test_the_baseline_for_log_det_estimates_it(measured, tmp_path):
     write_nersc(tmp_path / "conf", links(DIMS))
-    run = python(SCRIPTS / "benchmarks" / "stock_gpt.py", tmp_path / "conf", "--kappa", 0.13)
-    found = printed(run)
+    found = measured("stock_gpt", tmp_path / "conf", "--kappa", 0.13)
     error = found["sigma_unimproved"] / found["noises"] ** 0.5
     assert abs(found["mean_unimproved"] - wilson(dims=DIMS)[1].real) < 4 * error
     assert found["sigma"] < found["sigma_unimproved"] / 5
 
 
 @pytest.mark.gpt
-def test_our_weight_and_the_baselines_agree_with_the_dense_one(python, tmp_path):
+def test_our_weight_and_the_baselines_agree_with_the_dense_one(measured, tmp_path):
     write_nersc(tmp_path / "conf", links(DIMS))
     kappas = [0.13, 0.131]
     job = {"file": str(tmp_path / "conf"), "kappas": kappas, "csw": 1.0, "weight": True}
     flags = ["--kappa", kappas[0], "--to", kappas[1], "--csw", 1.0]
-    runs = (
-        python(SCRIPTS / "benchmarks" / "job.py", json.dumps(job | {"options": {"error": 0.02}})),
-        python(SCRIPTS / "benchmarks" / "stock_reweight.py", tmp_path / "conf", *flags),
+    ours, stock = (
+        measured("job", json.dumps(job | {"options": {"error": 0.02}})),
+        measured("stock_reweight", tmp_path / "conf", *flags),
     )
-    ours, stock = map(printed, runs)
     old, new = (wilson(k, DIMS, csw=1.0)[1].real - 768 * np.log(2 * k) for k in kappas)
     assert abs(ours["log_weight"] - new + old) < 4 * ours["error"] < 0.081
     assert abs(stock["log_weight"] - new + old) < 4 * stock["sigma"] / stock["noises"] ** 0.5
@@ -90,19 +92,19 @@ def test_it_says_where_its_data_is_missing(python, tmp_path):
 
 
 @pytest.mark.gpt
-def test_the_baseline_for_twisted_masses_agrees_with_the_dense_weight(python, tmp_path):
+def test_the_baseline_for_twisted_masses_agrees_with_the_dense_weight(measured, tmp_path):
     write_nersc(tmp_path / "conf", U := links((4, 2, 4, 4)))  # GPT's noise needs x / 2 even
     flags = "--kappa", 0.13, "--mu", 0.3, "--csw", 1.0, "--noises", 100
-    stock = printed(python(SCRIPTS / "benchmarks" / "stock_twisted.py", tmp_path / "conf", *flags))
+    stock = measured("stock_twisted", tmp_path / "conf", *flags)
     exact = twisted_log(U, 0.13, 0.3, "rwtm2_eo", csw=1.0)
     assert abs(stock["log_weight"] - exact) < 4 * stock["sigma"] / 10 < abs(exact) / 5
 
 
 @pytest.mark.gpt
-def test_the_estimators_of_a_domain_wall_weight(python, tmp_path):
+def test_the_estimators_of_a_domain_wall_weight(measured, tmp_path):
     write_nersc(tmp_path / "conf", links(DIMS))
     flags = "--mass", 0.1, "--to", 0.099, "--error", 0.02, "--Ls", 4, "--noises", 10
-    found = printed(python(SCRIPTS / "benchmarks" / "domain_wall.py", tmp_path / "conf", *flags))
+    found = measured("domain_wall", tmp_path / "conf", *flags)
     assert found["ours"]["error"] < found["walls"]["sigma"] < found["whole"]["sigma"]
 
 

@@ -43,7 +43,7 @@ def cases():
 
 @pytest.mark.parametrize(("route", "case"), list(cases()))
 def test_the_errors_cover_and_half_of_them_would_not(route, case):
-    found = runs.measure(case, runs.exact(case), range(SEEDS))
+    found = runs.measure(case, runs.exact(case), range(SEEDS), shared=True)
     assert all(route in run.route for run in found), found[0].route
     assert pulls.cover(pulls.of(found)) and not pulls.cover(2 * pulls.of(found))
     assert sum(run.error > case.options.get("error", np.inf) for run in found) <= 3

@@ -31,7 +31,7 @@ def test_two_ranks_follow_the_chain_of_one(python):
     options = "--dims 4.2.2.4 --kappa 0.12 --trajectories 2 --thermalise 0 --steps 1 --tau 0.3"
     command = [SCRIPTS / "determinant_hmc.py", *options.split(), "--flavours", "1", "--log"]
     names = ["determinant", "dense", "quenched"]
-    alone = rows(python(*command, "--algorithms", *names))
+    alone = rows(python(*command, "--algorithms", *names, gpt=True))
     assert [row[0] for row in alone[-6:-3]] == names
     one, two = (
         [row for row in found if row[0] == "determinant"][:2]

@@ -127,7 +127,7 @@ WEIGHTS = {
 
 
 def test_one_and_four_ranks_give_the_same_weights(python):
-    runs = python(__file__), python(__file__, "--mpi", "2.2.1.1", ranks=4)
+    runs = python(__file__, gpt=True), python(__file__, "--mpi", "2.2.1.1", ranks=4)
     assert [run.stderr for run in runs if run.returncode] == []
     one, four = (json.loads(run.stdout.split("FOUND")[1].splitlines()[0]) for run in runs)
     for name, (_, error) in WEIGHTS.items():

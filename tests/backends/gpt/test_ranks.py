@@ -113,7 +113,7 @@ def found(run):
 @pytest.fixture(scope="module")
 def on_one_rank(python, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    return folder, found(python(__file__, folder))
+    return folder, found(python(__file__, folder, gpt=True))
 
 
 @pytest.mark.parametrize(("ranks", "mpi"), [(2, "2.1.1.1"), (4, "2.2.1.1")])

@@ -56,7 +56,7 @@ def work(folder, precision, split):
 def run(python, tmp_path_factory):
     def run(*arguments, ranks):
         folder = tmp_path_factory.mktemp("split")
-        done = python(__file__, "work", folder, *arguments, ranks=ranks, timeout=120)
+        done = python(__file__, "work", folder, *arguments, ranks=ranks, gpt=True, timeout=120)
         assert done.returncode == 0, done.stderr
         assert (folder / "run").exists()
         return json.loads((folder / "found.json").read_text())

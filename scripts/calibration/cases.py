@@ -76,35 +76,37 @@ class Ratio(Trial):
 
 _KRYLOV, _MULTIGRID = {"inverter": "krylov"}, {"inverter": "multigrid"}
 _LARGE = [
-    Case("log det, heavy", LARGE, LogDet(0.12), {"error": 0.3}, 400),
-    Case("log det, heavy, fewest noises", LARGE, LogDet(kappa(0.7), CSW), {"noises": 10}, 400),
-    Case("log det, light", LARGE, LogDet(kappa(0.1), CSW), {"error": 3}, 400),
-    Case("log det, mode near zero", LARGE, LogDet(kappa(0.003), CSW), {"error": 3}, 250),
-    Case("mass, shortest", LARGE, mass_weight(0.2, 0.1995), {"error": 0.1}, 400),
-    Case("mass, fewest noises", LARGE, mass_weight(0.1, 0.0995), {"noises": 10}, 400),
+    Case("log det, heavy", LARGE, LogDet(0.12), {"error": 0.3}),
+    Case("log det, heavy, fewest noises", LARGE, LogDet(kappa(0.7), CSW), {"noises": 10}),
+    Case("log det, light", LARGE, LogDet(kappa(0.1), CSW), {"error": 3}),
+    Case("log det, mode near zero", LARGE, LogDet(kappa(0.003), CSW), {"error": 3}),
+    Case("mass, shortest", LARGE, mass_weight(0.2, 0.1995), {"error": 0.1}),
+    Case("mass, fewest noises", LARGE, mass_weight(0.1, 0.0995), {"noises": 10}),
     Case("mass, multigrid", LARGE, mass_weight(0.05, 0.049), {"error": 0.05} | _MULTIGRID),
     Case("mass, user's solver", LARGE, mass_weight(0.2, 0.199), {"error": 0.1, "inverter": USERS}),
-    Case("mass, across zero", LARGE, mass_weight(0.001, -0.001), {"error": 0.1}),
-    Case("twisted, shortest", LARGE, twisted(0.1, 0.03), {"error": 0.01} | _KRYLOV, 400),
+    Case("mass, across zero", LARGE, mass_weight(0.001, -0.001), {"error": 0.1}, 100),
+    Case("twisted, shortest", LARGE, twisted(0.1, 0.03), {"error": 0.01} | _KRYLOV, 800),
     Case("twisted, fewest noises", LARGE, twisted(0.2, 0.01, "rwtm1"), {"noises": 10}),
     Case("twisted, multigrid", LARGE, twisted(0.05, 0.03), {"error": 0.001} | _MULTIGRID),
     Case("twisted, mode near zero", LARGE, twisted(0.003, 0.01), {"error": 0.01}),
     Case("rational", LARGE, rational(0.2, 6, 0.2), {"error": 0.003}),
-    Case("rational, mode below ra", LARGE, rational(0.03, 8, 0.08), {"error": 0.01} | _MULTIGRID),
-    Case("domain wall", WALLS, DomainWallWeight(0.5, 0.498), {"error": 0.1}),
+    Case(
+        "rational, mode below ra", LARGE, rational(0.03, 8, 0.08), {"error": 0.01} | _MULTIGRID, 100
+    ),
+    Case("domain wall", WALLS, DomainWallWeight(0.5, 0.498), {"error": 0.1}, 100),
 ]
 # The paper's order 11 at z0 = 0.1 is biased by more than these errors, and warns of it.
 _PAPER = {"method": "paper", "order": 24, "z0": 0.3}
 _OTHER = TINY._replace(seed=2)
 _SMALL = [
-    Case("log det, near-critical", TINY, LogDet(NEAR_CRITICAL), {"noises": 10}, 400),
-    Case("ratio", TINY, Ratio(HEAVY, _OTHER), {"noises": 10}, 400),
-    Case("scan", TINY, Scan((0.97 * NEAR_CRITICAL, NEAR_CRITICAL)), {"noises": 10}, 400),
-    Case("paper", TINY, LogDet(HEAVY), {"noises": 20} | _PAPER, 400),
-    Case("lanczos", TINY, LogDet(HEAVY), {"noises": 20, "method": "lanczos"}, 400),
-    Case("chebyshev", TINY, LogDet(HEAVY), {"noises": 20, "method": "chebyshev"}, 400),
-    Case("mass, across zero", CELL, mass_weight(0.015, -0.015, CELL), {"error": 0.05}, 400),
-    Case("twisted, on X", CELL, twisted(0.03, 0.15, on=CELL), {"error": 0.003}, 400),
+    Case("log det, near-critical", TINY, LogDet(NEAR_CRITICAL), {"noises": 10}),
+    Case("ratio", TINY, Ratio(HEAVY, _OTHER), {"noises": 10}),
+    Case("scan", TINY, Scan((0.97 * NEAR_CRITICAL, NEAR_CRITICAL)), {"noises": 10}),
+    Case("paper", TINY, LogDet(HEAVY), {"noises": 20} | _PAPER),
+    Case("lanczos", TINY, LogDet(HEAVY), {"noises": 20, "method": "lanczos"}),
+    Case("chebyshev", TINY, LogDet(HEAVY), {"noises": 20, "method": "chebyshev"}),
+    Case("mass, across zero", CELL, mass_weight(0.015, -0.015, CELL), {"error": 0.05}),
+    Case("twisted, on X", CELL, twisted(0.03, 0.15, on=CELL), {"error": 0.003}),
 ]
 _BIAS = [
     Case("mass", TINY, MassWeight(0.1, 0.11, 1.0, flavours=16), {"error": 0.4}, 12_000),

@@ -43,7 +43,8 @@ class Case(NamedTuple):
     field: Field
     trial: Trial
     options: dict[str, Any]
-    seeds: int = 100
+    seeds: int = 400
+    """Cases that take a quarter of a minute for each run have fewer."""
 
 
 class Run(NamedTuple):

@@ -42,7 +42,8 @@ than the whole sample has, since h stays below its leading power. No |h(X) η|²
 _IN_A_PAIR = 1 / 3
 """In a round of two noises by solves, the whole one counts this much beside the other. Its
 |h(X) η|² gives the error, and is small when its sample is. With equal weights the shortest run has
-an error that is 11% smaller, but pulls with a mean of 0.15 to 0.25."""
+an error that is 11% smaller, but pulls with a mean of 0.15 to 0.25. A smaller weight lowers that
+mean a little further, but at half this one the error is another 10% larger."""
 
 
 def _squares(data: Data) -> list[np.ndarray]:

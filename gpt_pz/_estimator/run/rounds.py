@@ -74,8 +74,10 @@ class UntilGoal(Rounds):
         """
         if self._goal.noises:
             return float(data.noises < self._goal.noises)
-        excess = self._statistics.cautious_error(data, self._outputs) ** 2 / self._goal.variance
-        degrees = degrees_of_freedom(self._statistics.worst_deviations(data, self._outputs))
+        worst = self._statistics.worst_deviations(data, self._outputs)
+        error = self._statistics.cautious_error(data, self._outputs, worst)
+        excess = error**2 / self._goal.variance
+        degrees = degrees_of_freedom(worst)
         if excess > 2 and degrees < 100:
             # While the variance is poorly known, stop short and look again.
             return min(max(0.7, 1.5 / excess), _FIRST_GROWTH / excess)

@@ -145,12 +145,13 @@ class Statistics(ABC):
         """The real deviations of the output that has the largest error."""
         return max(self.deviations(data, outputs).real.T, key=standard_error)
 
-    def cautious_error(self, data: Data, outputs: np.ndarray) -> float:
+    def cautious_error(self, data: Data, outputs: np.ndarray, worst: np.ndarray) -> float:
         """The largest error of the outputs, as a run takes it in deciding whether to go on.
 
-        It may exceed the jackknife's, lest the run stop just when that is too small by chance.
+        It may exceed that of `worst`, which are the `worst_deviations`, lest the run stop just when
+        the jackknife's error is too small by chance.
         """
-        return standard_error(self.worst_deviations(data, outputs))
+        return standard_error(worst)
 
     @abstractmethod
     def stages(self, data: Data, outputs: np.ndarray) -> list[Stage]:

@@ -95,7 +95,9 @@ class LevelPlanner(Planner):
         """Each level's count and variance, scaled to the error that is seen, since levels are
         correlated."""
         (have, variances), levels = self._variances(data), slice(len(data.powers) + 1, None)
-        if (error := LevelStatistics(self._expansion).cautious_error(data, self._outputs)) > 0:
+        statistics = LevelStatistics(self._expansion)
+        worst = statistics.worst_deviations(data, self._outputs)
+        if (error := statistics.cautious_error(data, self._outputs, worst)) > 0:
             variances *= error**2 / np.sum(variances[levels] / have[levels])
         return have, variances
 

@@ -70,8 +70,8 @@ class LevelStatistics(Statistics):
     def deviations(self, data: Data, outputs: np.ndarray) -> np.ndarray:
         return Tally(self._expansion, data.groups, outputs).beyond(len(data.powers)).deviations
 
-    def cautious_error(self, data: Data, outputs: np.ndarray) -> float:
-        seen = super().cautious_error(data, outputs)
+    def cautious_error(self, data: Data, outputs: np.ndarray, worst: np.ndarray) -> float:
+        seen = super().cautious_error(data, outputs, worst)
         if not self._expansion.is_orthonormal:
             return seen
         # The jackknife also has the products of the levels, which a few deep noises make uncertain.

@@ -18,12 +18,19 @@ from .._errors import FileError
 
 _GZIP = b"\x1f\x8b"
 _BANNER = re.compile(
-    r"%{1,2} ?matrixmarket matrix (coordinate|array) (real|double|complex|integer|pattern) "
-    r"(general|symmetric|skew-symmetric|hermitian)"
+    r"%{1,2} ?matrixmarket matrix (coordinate|array) "
+    r"(real|double|complex|integer|unsigned-integer|pattern) "
+    r"(general|symmetric|skew-symmetric|hermitian)( (?!.*(symmetric|hermitian)).*)?"
 )
 _BANNER_START = re.compile(r"%{1,2}[ \t]?matrixmarket")
 _REAL = r" [-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|nan|inf|infinity)"
-_VALUES = {"real": _REAL, "double": _REAL, "complex": 2 * _REAL, "integer": r" [-+]?\d+"}
+_VALUES = {
+    "real": _REAL,
+    "double": _REAL,
+    "complex": 2 * _REAL,
+    "integer": r" [-+]?\d+",
+    "unsigned-integer": r" \+?\d+",
+}
 
 
 def _decode(data: bytes) -> str:
@@ -107,7 +114,8 @@ def _checked(text: str) -> str:
         raise FileError(f"the file {fault}: it has {found} entries, and states {stated}")
     _check_entries(lines[1:], numbers[1:], rows, coordinate, symmetry)
     body = "\n".join(lines).replace("d", "e").replace("+", "")
-    return f"%%MatrixMarket matrix {kind[1]} {field.replace('double', 'real')} {symmetry}\n{body}\n"
+    field = "real" if field in ("double", "unsigned-integer") else field
+    return f"%%MatrixMarket matrix {kind[1]} {field} {symmetry}\n{body}\n"
 
 
 def read(file: BinaryIO) -> Any:

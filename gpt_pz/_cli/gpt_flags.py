@@ -28,7 +28,7 @@ _SWITCHES = (
     *("--debug-mem", "--debug-signals", "--debug-stdout", "--decomposition", "--notimestamp"),
     *("--dslash-asm", "--dslash-generic", "--dslash-unroll"),
     *("--hypercube", "--lebesgue", "--shm-hugepages"),
-    *("--auto-tune", "--abort-on-exit", "--signal-heartbeat", "--cgpt-tests", "--cgpt-benchmarks"),
+    *("--auto-tune", "--abort-on-exit", "--cgpt-tests", "--cgpt-benchmarks"),
 )
 NAMES = (*_VALUED, *_SWITCHES)
 KERNEL = "--dslash-unroll"
@@ -44,6 +44,11 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
         name, joined, value = word.partition("=")
         if word == "--":
             ours += [word, *rest]
+        elif name == "--signal-heartbeat":
+            raise InputError(
+                f"{name} is not passed on: it makes GPT start a monitor that runs `killall "
+                "python3` after the command has ended or stalled, which ends your other jobs too"
+            )
         elif name in _VALUED:
             value = value if joined else next(rest, "")
             pattern, expected = _VALUED[name]

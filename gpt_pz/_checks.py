@@ -4,11 +4,13 @@ import cmath
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Collection, Iterable
+from decimal import Decimal
 from numbers import Complex, Integral, Real
 from typing import Any, TypeVar, cast
 
-from ._errors import InputError, nearest
+from ._errors import InputError, LimitError, nearest
 
 Function = TypeVar("Function", bound=Callable)
 LARGEST, _SMALLEST = 1e8, 1e-100
@@ -93,3 +95,17 @@ def sequence(name: str, values: Any) -> list:
     if not items:
         raise InputError(f"{name} must be a list of one or more values, not {values!r}")
     return items
+
+
+def memory() -> float:
+    """This machine's memory in bytes, or a modest guess where it does not tell."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 8e9
+
+
+def require_memory(what: str, size: int) -> None:
+    """Refuse a task that needs more bytes than this machine has."""
+    if size > memory():
+        raise LimitError(
+            f"{what} would need {Decimal(size) / 10**9:.3g} GB or more, and this machine has "
+            f"{memory() / 1e9:.3g} GB of memory"
+        )

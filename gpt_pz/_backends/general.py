@@ -9,20 +9,38 @@ from .._errors import InputError, SpectrumError
 from .protocol import SLOTS, Costs, Field, Fields, Hopping, Matrix, Precision
 
 
+def irregular(fields: Fields, rate: float) -> Field:
+    """A fixed vector of phases exp(i rate n²), where n counts the components on any ranks alike."""
+
+    def chirp(array: np.ndarray) -> None:
+        index = fields.sites[:, None] * SLOTS + np.arange(SLOTS)[:, None]
+        array[..., 0] = np.exp(1j * rate * np.square(index % 10007))
+
+    fields.write(vector := fields.new(1), chirp)
+    return vector
+
+
+def identity_of(matrix: Matrix) -> list[complex]:
+    """Two numbers that tell a matrix M from others: u† M v / |M v| and log |M v|, for fixed u, v.
+
+    They have three digits less than the matrix, and at most ten, so that the rounding errors of
+    another layout of the ranks nearly never change them.
+    """
+    fields, digits = matrix.fields, int(-np.log10(matrix.rounding)) - 3
+    with np.errstate(all="ignore"):
+        image = matrix.image(irregular(fields, np.sqrt(2)))
+        pairs = [(irregular(fields, np.sqrt(3)), image), (image, image)]
+        overlap, square = fields.summed_dots(pairs)[:, 0]
+        return np.round([overlap / square**0.5, np.log(square) / 2], min(digits, 10)).tolist()
+
+
 def typical_size(matrix: Matrix) -> float:
     """The scale of M: |M v| / |v| for a fixed irregular v, rounded to a power of two.
 
     The image is rescaled where |M v|² would overflow or underflow.
     """
     fields = matrix.fields
-    vector, image, scaled = (fields.new(1) for _ in range(3))
-
-    def chirp(array: np.ndarray) -> None:
-        index = fields.sites[:, None] * SLOTS + np.arange(SLOTS)[:, None]
-        array[..., 0] = np.exp(1j * np.sqrt(2) * np.square(index % 10007))
-
-    fields.write(vector, chirp)
-    matrix.apply(image, vector)
+    image, scaled = matrix.image(irregular(fields, np.sqrt(2))), fields.new(1)
     for exponent in (0, -600, 600):
         with np.errstate(all="ignore"):
             fields.combine(scaled, np.array([[2.0**exponent]]), [image])

@@ -399,6 +399,13 @@ class Operator(ABC):
     def determinants(self, kappas: Sequence[float] | None = None) -> list[Determinant]:
         """The operator's own determinant, or its determinant at each kappa."""
 
+    @abstractmethod
+    def identity(self, kappas: Sequence[float] | None) -> Any:
+        """Numbers and words that tell this operator, at its own or these kappas, from others.
+
+        They are the same on any layout of the ranks.
+        """
+
     def over(self, other: "Operator", inverter: Any) -> Pair | None:
         """The `Pair` of this operator over another, if the user's solver is the best way to their
         ratio."""
@@ -440,6 +447,16 @@ class MassiveOperator(Operator):
     @abstractmethod
     def field(self) -> GaugeField:
         """The lattice and a few numbers that tell the operator's gauge field from others."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> dict[str, Any]:
+        """The parameters other than the mass, by the names that GPT's `wilson_clover` has."""
+
+    def identity(self, kappas: Sequence[float] | None) -> Any:
+        usual = {"cF": 1, "xi_0": 1, "nu": 1}
+        terms = {name: value for name, value in self.terms.items() if value != usual.get(name, 0)}
+        return self.field, terms, self.is_linear, [mass.value for mass in self.masses(kappas)]
 
     @abstractmethod
     def masses(self, kappas: Sequence[float] | None = None) -> list[Mass]:

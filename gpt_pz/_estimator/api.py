@@ -38,7 +38,8 @@ class pade_z2:
         Stop at this standard error of the real part (0.15 if neither is given), or after this
         many noise vectors.
     seed
-        An integer or a string, 0 by default. It fixes the noise, and so the answer.
+        An integer or a string, 0 by default. It fixes the noise, and so the answer. Log dets with
+        one seed share their noise. Weights do not, unless one call gives them or they are the same.
     method
         "auto" is the fastest unbiased route, and "paper" the algorithm of hep-lat/9707001.
         "chebyshev" and "lanczos" give log |det M| from M† M. "exact" factorises a matrix whose
@@ -135,7 +136,7 @@ class pade_z2:
             options = replace(
                 self._options, seed=self.next_seed(), modulus=bool(modulus), setups=self._setups
             )
-            yield Question(matrices, options, np.array(bases, float), rows, timer=timer, **more)
+            yield Question(matrices, options, np.asarray(bases, float), rows, timer=timer, **more)
 
     def _answer(self, *parts: Any, **more: Any) -> list:
         """The results or the weights for the question with these parts, from one run."""
@@ -179,8 +180,9 @@ class pade_z2:
 
         M is a Wilson operator, whose own kappa is ignored. The exponents are numbers of flavours,
         and may be fractional. A row such as [-1, 1] gives a ratio, but a row need not add up to 0.
-        All rows share their noise. As for `weight`, the noise leaves no bias, and with `modulus`,
-        |det M| takes the place of det M.
+        All rows share their noise, so do not multiply them: give their product a row of its own.
+        As for `weight`, the noise leaves no bias, and with `modulus`, |det M| takes the place of
+        det M.
         """
         kappas = _kappas(kappas)
         rows = [

@@ -117,6 +117,8 @@ class Options:
     """Whether noises may be products of others. Those of a checkpoint of version 1 never are."""
     stream: str = field(default="", metadata={"keyword": False})
     """What sets the noise of one kind of weight apart from that of others with the same seed."""
+    subject: str = field(default="", metadata={"keyword": False})
+    """For a weight, the `Question.digest` that sets its noise apart from that of other weights."""
     modulus: bool = field(default=False, metadata={"keyword": False})
     """Whether a weight is asked for as the product of powers of |det M|, and not of det M."""
     setups: Setups = field(default_factory=Setups, compare=False, metadata={"keyword": False})
@@ -211,7 +213,13 @@ class Options:
     def sample_seed(self) -> str:
         """The seed of the samples and their counts. An ensemble's seeds name their stream
         already."""
-        return str(self.seed) if self.stream in str(self.seed) else f"{self.seed}/{self.stream}"
+        seed = str(self.seed) if self.stream in str(self.seed) else f"{self.seed}/{self.stream}"
+        return seed + self.subject
+
+    @property
+    def pilot_seed(self) -> str:
+        """The seed of all noise that prepares a run."""
+        return f"{self.seed}{self.subject}"
 
     def sample_noise(self) -> Noise:
         """The noise that the samples are taken on."""

@@ -29,8 +29,11 @@ class Problem:
         self.families, order = families_of(determinants)
         self.determinants = [determinants[index] for index in order]
         self.bases = bases[:, order]
-        self.exponents = np.eye(len(bases)) if exponents is None else exponents
-        self.outputs = self.exponents @ self.bases
+        self.exponents = exponents
+        self.outputs = self.bases if exponents is None else exponents @ self.bases
+        sizes = [len(family.determinants) for family in self.families]
+        self.owners = np.repeat(range(len(sizes)), sizes)
+        """The number of each determinant's family."""
         self.constants = np.array([determinant.constant for determinant in self.determinants])
         """The part of each log det that is known exactly."""
         self.offsets = np.array([determinant.offset for determinant in self.determinants])
@@ -40,13 +43,6 @@ class Problem:
         return self.outputs[
             :, [any(d is own for own in family.determinants) for d in self.determinants]
         ]
-
-    def per_family(self, outputs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The sum of outputs[o, d] · values[d, n] over each family's determinants, as [o, family,
-        n]."""
-        count = len(self.families)
-        owners = np.repeat(range(count), [len(family.xs) for family in self.families])
-        return np.einsum("od,sd,dn->osn", outputs, owners == np.arange(count)[:, None], values)
 
     @property
     def largest_gain(self) -> float:

@@ -4,11 +4,12 @@ GPT never frees an operator. It keeps a suspended one for the next that is made 
 parameters but for the links and the mass. So memory is bounded only if ours are suspended in time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 from weakref import finalize
 
+from ..._errors import InputError
 from ..protocol import HELD, Precision
 from .fields import PRECISIONS, g
 
@@ -16,10 +17,23 @@ Kernel = Callable[[], Any]
 """A function that returns one fixed GPT operator, after waking it if it was suspended."""
 
 
-def _release(operators: dict[Any, Any]) -> None:
-    for operator in operators.values():
+def release(operators: Iterable[Any]) -> None:
+    """Give GPT's operators up for good, so that the next that are made reuse their memory."""
+    for operator in operators:
         operator.suspend()
         vars(operator).clear()  # it refers to itself, and would keep its links until a collection
+
+
+def stale(operator: Any) -> InputError:
+    """The refusal of an operator that differs from a new one with its links and parameters."""
+    legacy = (
+        ". With use_legacy=True, GPT may also have given it the mass of a deleted operator: make "
+        "it without that option"
+    )
+    return InputError(
+        "the operator does not act as its links and parameters say. If the links were changed in "
+        "place, call operator.update(U) first" + legacy * bool(operator.params.get("use_legacy"))
+    )
 
 
 class Kernels:
@@ -40,7 +54,7 @@ class Kernels:
         self._links: dict[Precision, list] = {Precision.DOUBLE: list(links)} if factor == 1 else {}
         self._operators: dict[tuple[float, float, Precision], Any] = {}
         self._awake: dict[Precision, list] = {precision: [] for precision in Precision}
-        finalize(self, _release, self._operators).atexit = False
+        finalize(self, release, self._operators.values()).atexit = False
 
     def new(self, mass: float, precision: Precision, spread: float = 0.0) -> Any:
         """Make a new GPT operator for the caller to keep. This class never suspends it.

@@ -8,8 +8,10 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._su3 import determinant_fault
+from ..gauge_field import GaugeField
 from ..protocol import Links, Precision, Program
 from .fields import PRECISIONS, g, lanes, site_field
+from .grids import in_double
 from .halo import halo, margins
 
 _RMS_TOLERANCE = 2e-6
@@ -56,6 +58,11 @@ def check_links(U: Sequence[Any]) -> bool:
                 f"some links in direction {mu} are not in SU(3): {determinant_fault(signs)}"
             )
     return open_end
+
+
+def gauge_field(U: Sequence[Any], is_open: bool = False) -> GaugeField:
+    sums = [g.sum(g.trace(in_double(link))) for link in U]
+    return GaugeField.of(U[0].grid.fdimensions, is_open, sums)
 
 
 def plaquette(U: Sequence[Any]) -> float:

@@ -68,6 +68,7 @@ def links_from_array(U: np.ndarray) -> list[Any]:
 
 
 def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info]:
+    ranks.on_root(refusing()(lambda: gauge.verify_layout(path, header)))
     grid = make_grid(header.dims, g.double, ranks)
     (U, _), sums = reading(
         ranks, lambda: gauge.read_block(path, header, _block(grid)), lambda read: read[1]
@@ -79,7 +80,7 @@ def _verified(path: Path, header: Header, ranks: Ranks) -> tuple[list[Any], Info
     stated = gauge.as_stated(
         header, info.plaquette, lambda f: plaquette([scaled_by_slice(u, 3, 1.0 * f) for u in links])
     )
-    stale, _ = reading(ranks, lambda: gauge.verify_claims(path, header, stated, trace), len)
+    stale = ranks.on_root(refusing()(lambda: gauge.verify_claims(path, header, stated, trace)))
     for warning in stale:
         warn(warning, RuntimeWarning)
     return links, info
@@ -126,14 +127,16 @@ def _saved_by_gpt(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple
     return links, Info("GPT", dims, bits, plaquette(links), "ok", boundaries)
 
 
-def read(path: Path, dims: Sequence[int] | None, ranks: Ranks) -> tuple[list[Any], Info]:
+def read(
+    path: Path, dims: Sequence[int] | None, ranks: Ranks, axes: gauge.Axes = None
+) -> tuple[list[Any], Info]:
     """Read and verify a gauge file as four double-precision lattices, each rank its own block."""
     if all(reading(ranks, lambda: is_gpt_directory(path), bool)[1]):
         with naming(path, system=False):
             return _saved_by_gpt(path, dims, ranks)
     with naming(path):
         headers, shapes = reading(
-            ranks, lambda: gauge.read_headers(path, dims), lambda h: h[0].dims
+            ranks, lambda: gauge.read_headers(path, dims, axes), lambda h: h[0].dims
         )
         if len(set(shapes)) > 1:
             raise FileError("the ranks find different files under this name")

@@ -76,7 +76,7 @@ class _Walls(Pair):
     def holds(self) -> bool:
         """Whether the two operators differ by the wall term E R alone, on one test vector.
 
-        They do not if they share their links and only one of them was updated.
+        That rests on how GPT's Möbius operator joins its walls, which no interface promises.
         """
         fields, vector = self.inverted.fields, self.inverted.fields.new(1)
         vector[:] = 1

@@ -25,8 +25,8 @@ from .exponential_clover import ExponentialClover, exponential_clover
 from .fields import Fermions, g
 from .grids import in_double
 from .hopping import DividedHopping, FineHopping, PlainHopping, Traits, WholeOperator
-from .kernels import Kernel, Kernels
-from .links import check_links, equal_links, is_open, scaled_by_slice
+from .kernels import Kernel, Kernels, stale
+from .links import check_links, equal_links, gauge_field, is_open, scaled_by_slice
 from .ranks import GridRanks
 from .threads import one_blas_thread
 
@@ -89,8 +89,14 @@ class LatticeWilson(MassiveOperator):
 
     @property
     def field(self) -> GaugeField:
-        sums = [g.sum(g.trace(link)) for link in self.U]
-        return GaugeField.of(self.grid.fdimensions, self._traits.is_open, sums)
+        return gauge_field(self.U, self._traits.is_open)
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        terms = {name: self.params[name] for name in ("mu", *_CLOVER) if name in self.params}
+        phases = list(map(complex, self.params["boundary_phases"]))
+        cF = self.params.get("cF", 1)
+        return terms | {"cF": cF, "boundary_phases": phases, "dagger": self._dagger}
 
     def on(self, U: Sequence[Any]) -> "LatticeWilson":
         """An operator with this one's parameters, on a copy of the links U."""
@@ -139,16 +145,7 @@ class LatticeWilson(MassiveOperator):
         vector = ones(theirs.grid)
         ours = g(action(vector))
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
-            legacy = (
-                ". With use_legacy=True, GPT may also have given it the mass of a deleted "
-                "operator: make it without that option"
-            )
-            raise InputError(
-                "the operator does not act as its links and parameters say. If the links were "
-                "changed in place, call operator.update(U) first"
-                + legacy
-                * bool(self.params.get("use_legacy"))
-            )
+            raise stale(self._original)
 
     def _plain(self, masses: Sequence[float]) -> list[tuple]:
         params, ratio, links = self.params, anisotropy(self.params), []

@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..._errors import InputError
-from ..general import GeneralHopping, typical_size
+from ..general import GeneralHopping, identity_of, typical_size
 from ..protocol import Determinant, Fields, Matrix, Operator, without_kappa
 from .fields import ArrayFields
 from .products import Product
@@ -101,6 +101,9 @@ class ArrayOperator(Operator):
         self._scaling = normalise
         if not isinstance(self.matrix.array, LinearOperator):
             self.array = self.matrix.array
+
+    def identity(self, kappas: Sequence[float] | None) -> Any:
+        return identity_of(self.matrix)
 
     def equilibrated(self) -> "ArrayOperator":
         other = copy(self)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from ... import _checks as checks
 from ..._errors import InputError, LimitError, SpectrumError
 from ..._formats.header import spell
+from ..._formats.layout import require_array_layout
 from ..._su3 import check_links, check_shape, is_open
 from .. import boundaries
 from ..dirac import GAMMA5
@@ -39,18 +40,19 @@ class Wilson(MassiveOperator, LinearOperator):
         self._kappa = checks.scale("kappa", kappa)
         self._csw, self._mu = checks.coefficient("csw", csw), checks.coefficient("mu", mu)
         try:
-            links = np.array(U, dtype=complex)
+            links = np.array(U, dtype=complex, order="C")
         except (TypeError, ValueError):
             raise InputError(
                 f"the links must be an array U[mu, x, y, z, t, a, b], not {type(U).__name__}; "
                 "read a file with pz.load"
             ) from None
         check_shape(links.shape)
+        require_array_layout(links)
         dims, links_are_open = links.shape[1:5], is_open(links)
         if boundary_phases is None:
             boundary_phases = boundaries.usual_phases(links_are_open)
         phases = boundaries.checked_phases(boundary_phases)
-        self._open, self._cF = phases[3] == 0, cF
+        self._open, self._cF, self._phases = phases[3] == 0, cF, list(map(complex, phases))
         check_links(links, open_end=links_are_open)
         boundaries.require_consistent(self._open, links_are_open, cF, dims)
         shape = spell(dims) + " with open boundaries" * self._open
@@ -71,6 +73,11 @@ class Wilson(MassiveOperator, LinearOperator):
     @property
     def field(self) -> GaugeField:
         return self._field
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        clover = {"csw_r": self._csw, "csw_t": self._csw, "cF": self._cF}
+        return clover | {"mu": self._mu, "boundary_phases": self._phases}
 
     def _interior(self, links: np.ndarray) -> np.ndarray:
         """Cut the links and the clover term down to the slices of the quarks."""

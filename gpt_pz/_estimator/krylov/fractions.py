@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import roots_legendre
 
 from ..pade import PadeLog
@@ -12,30 +11,34 @@ from ..pade import PadeLog
 
 @dataclass(frozen=True)
 class Fractions:
-    """The functions constants[r] + sum_k weights[r, k] / (points[k] - A)."""
+    """The functions constants[r] + sum_k weights[k] / (points[k] - A), each with its own poles."""
 
     constants: np.ndarray
     weights: np.ndarray
     points: np.ndarray
+    counts: np.ndarray
+    """How many of the poles belong to each function, in their order."""
+
+    @classmethod
+    def one(cls, constant: complex, weights: np.ndarray, points: np.ndarray) -> "Fractions":
+        return cls(np.array([constant]), weights, points, np.array([len(points)]))
 
     @classmethod
     def resolvents(cls, points: np.ndarray) -> "Fractions":
         """The function 1 / (z - A) for each point z."""
-        return cls(np.zeros(len(points)), np.eye(len(points)), points)
+        return cls(np.zeros(len(points)), np.ones(len(points)), points, np.ones(len(points), int))
 
     @classmethod
     def stacked(cls, parts: Iterable["Fractions"]) -> "Fractions":
         """The functions of all the parts, one after another."""
-        constants, weights, points = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(np.concatenate(constants), block_diag(*weights), np.concatenate(points))
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
 
     @classmethod
     def logarithms(cls, approximants: Sequence[PadeLog], xs: np.ndarray) -> "Fractions":
         """Each approximant of log(1 - x A) for each x, approximants varying slowest."""
         return cls.stacked(
-            cls(np.array([pade.b0]), (pade.b / x + 0j)[None], (1 + pade.c) / x)
-            for pade in approximants
-            for x in xs
+            cls.one(pade.b0, pade.b / x + 0j, (1 + pade.c) / x) for pade in approximants for x in xs
         )
 
     @classmethod
@@ -48,10 +51,18 @@ class Fractions:
         span = np.log1p(step / floor)
         nodes, weights = roots_legendre(6 + int(3 * span))
         steps = floor * np.expm1(span * (nodes + 1) / 2)
-        return cls(np.zeros(1), -(weights * span / 2 * (floor + steps))[None], -steps - shift)
+        return cls.one(0.0, -weights * span / 2 * (floor + steps), -steps - shift)
 
     def summed(self, factors: Sequence[float]) -> "Fractions":
         """The one function that is the sum of these functions, each times its factor."""
-        return Fractions(
-            np.array([factors]) @ self.constants, [factors] @ self.weights, self.points
-        )
+        weights = np.repeat(factors, self.counts) * self.weights
+        return Fractions.one(np.dot(factors, self.constants), weights, self.points)
+
+    def sums(self, terms: np.ndarray, moduli: bool = False) -> np.ndarray:
+        """Σ_k weights[k] terms[k] over each function's poles, or the sum of their `moduli`.
+
+        `terms` is [pole, vector], and any rows beyond the poles are left out.
+        """
+        weighted = self.weights[:, None] * terms[: len(self.weights)]
+        starts = np.cumsum(self.counts) - self.counts
+        return np.add.reduceat(abs(weighted) if moduli else weighted, starts)

@@ -31,7 +31,7 @@ class GaussRules:
     def __init__(self, sequence: Lanczos, fractions: Fractions, more: Sequence[float] = ()) -> None:
         """Besides the poles of the fractions, the systems (z - H) ξ = v are followed for `more`
         points z."""
-        self._sequence, self._weights, self._taken = sequence, -fractions.weights, 0
+        self._sequence, self._fractions, self._taken = sequence, fractions, 0
         self._shifts = -np.concatenate([fractions.points, more])[:, None]
         self._squares = np.ones_like(self._shifts) * sequence.norm**2  # of the residuals
         self._carried = np.zeros_like(self._squares)
@@ -40,9 +40,6 @@ class GaussRules:
         self.is_below = np.ones(len(sequence.norm), bool)
         """For each vector, whether the last point lies below all nodes so far."""
 
-    def _sum(self, pivots: np.ndarray) -> np.ndarray:
-        return self._weights @ (self._squares / pivots)[: self._weights.shape[1]]
-
     @np.errstate(all="ignore")  # a vector that is done may break down
     def follow(self) -> "GaussRules":
         """Take in the rows that the sequence has gained."""
@@ -50,7 +47,7 @@ class GaussRules:
             diagonal, coupling = self._sequence.row(n)
             pivots = diagonal + self._shifts - self._carried
             self.is_below &= pivots[-1].real > 0
-            self.values = self.values + self._sum(pivots)
+            self.values = self.values - self._fractions.sums(self._squares / pivots)
             self._squares = self._squares * (coupling / pivots) ** 2
             self._carried = coupling**2 / pivots
         self._taken = self._sequence.length
@@ -69,9 +66,7 @@ class GaussRules:
         bounds the error of any function.
         """
         pivots = -self._shifts[-1] + self._carried[-1] + self._shifts - self._carried
-        if apart:
-            return abs(self._weights) @ abs(self._squares / pivots)[: self._weights.shape[1]]
-        return abs(self._sum(pivots))
+        return abs(self._fractions.sums(self._squares / pivots, moduli=apart))
 
 
 def between_bounds(
@@ -128,6 +123,6 @@ def images_of(sequence: Lanczos, fractions: Fractions) -> np.ndarray:
         )
         unit = np.eye(1, len(rows))
         solved = solve_banded((1, 1), bands, np.tile(unit[0], len(fractions.points)))
-        poles = fractions.weights @ solved.reshape(-1, len(rows))
+        poles = fractions.sums(solved.reshape(-1, len(rows)))
         images[..., vector] = fractions.constants[:, None] * unit + poles
     return images * sequence.norm

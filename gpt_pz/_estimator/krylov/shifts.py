@@ -67,7 +67,7 @@ class Shifts:
     def values(self) -> np.ndarray:
         """η† f(A) η so far, as [function, vector]."""
         phi, q = self._history[-1]
-        return self._constants + self._fractions.weights @ divide(q, phi, 0.0)
+        return self._constants + self._fractions.sums(divide(q, phi, 0.0))
 
 
 class Stalled(ConvergenceError):

@@ -46,7 +46,7 @@ def _sequence(family: Family, x: float, source: Field, options: Options) -> Bidi
 def _explore(family: Family, options: Options) -> ModulusPilot:
     """The ends of the spectrum of M† M for each x, from one solve on the pilot's noise."""
     caution, found = Caution.of(family.hopping), []
-    source = Noise(options.seed, "pilot", caution.noise).draw(family.matrix().fields, [0])
+    source = Noise(options.pilot_seed, "pilot", caution.noise).draw(family.matrix().fields, [0])
     for x in family.xs:
         sequence = _sequence(family, x, source, options)
         sequence.solve(caution.residual)
@@ -88,7 +88,7 @@ def _half_logarithm(highest: float, floor: float) -> Fractions:
     The first term is so smooth that the Padé approximant of order 16 gives it to rounding.
     """
     pade = PadeLog(16, 1.5 * highest)
-    smooth = Fractions(np.array([pade.b0]), -pade.b[None], -pade.c - highest)
+    smooth = Fractions.one(pade.b0, -pade.b, -pade.c - highest)
     return Fractions.stacked([smooth, Fractions.log_ratio(highest, floor)]).summed([0.5, -0.5])
 
 

@@ -1,5 +1,7 @@
 """What the user asked for, before any route has been chosen."""
 
+import hashlib
+import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +18,16 @@ from ..problem import Problem
 
 Timer = Callable[[str], object]
 """A function that is told the name of each phase of a run as that begins."""
+
+
+def _plain(value: Any) -> Any:
+    """A complex number or an array in a form that JSON can hold."""
+    return [value.real, value.imag] if isinstance(value, complex) else np.asarray(value).tolist()
+
+
+def _rounded(number: str) -> float:
+    """A number to twelve decimals, which a mass keeps on its way to a kappa and back."""
+    return round(float(number), 12) + 0.0  # the sum turns -0.0 into 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,19 @@ class Question:
                 "Give one of GPT's solvers as the inverter"
             )
         return operators
+
+    @property
+    def digest(self) -> str:
+        """A hash of the operators and of the weights that are asked of them, for the seed.
+
+        Weights that shared their noise would be correlated, and their product biased. The hash is
+        the same on any ranks and on both backends, since the numbers in it are rounded.
+        """
+        operators = [operator.identity(self.kappas) for operator in self.operators]
+        parts = operators, self.bases, self.exponents, self.kind, self.options.modulus
+        text = json.dumps(parts, sort_keys=True, default=_plain)
+        rounded = json.loads(text, parse_float=_rounded, parse_int=_rounded)
+        return "/" + hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
 
     @property
     def hops(self) -> float:

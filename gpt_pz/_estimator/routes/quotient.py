@@ -93,7 +93,7 @@ class QuotientHopping(Hopping):
     costs = Costs(noise=0.01, step=0.01, dot=0.01, product=0.0, program=0.0)
 
     def __init__(self, pair: Pair, options: Options) -> None:
-        self._trial = Noise(options.seed, "trial").draw(pair.fields, [0])
+        self._trial = Noise(options.pilot_seed, "trial").draw(pair.fields, [0])
         self.real, self._matrix = pair.real, _Quotient(pair, options, self._trial)
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:

@@ -1,6 +1,6 @@
 """openQCD's rational weight, which makes up for Zolotarev's approximation of one flavour."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -87,7 +87,7 @@ class Zolotarev(Function):
             Fractions.log_ratio(step, floor + start, start)
             for start, step in zip(ends, np.diff(ends), strict=False)
         ).summed([(-1) ** n / 2 for n in range(len(ends) - 1)])
-        return Fractions(terms.constants - factor - np.log(_FAR) / 2, terms.weights, terms.points)
+        return replace(terms, constants=terms.constants - factor - np.log(_FAR) / 2)
 
 
 class RationalWeight(Spectral):

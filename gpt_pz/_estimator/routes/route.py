@@ -35,8 +35,10 @@ class Route(ABC):
     takes_inverter = False
     """Whether it leaves its solves to the `inverter` of the options."""
 
-    def __init__(self, question: Question) -> None:
-        self.question, self.options = question, replace(question.options, stream=self.stream)
+    def __init__(self, question: Question, subject: str) -> None:
+        """`subject` is the `Options.subject` of the run, which is empty for logarithms."""
+        self.question = question
+        self.options = replace(question.options, stream=self.stream, subject=subject)
 
     @abstractmethod
     def accepts(self) -> bool:

@@ -14,7 +14,7 @@ from ..routes.table import ROUTES
 from ..sampling.scheme import Accuracy, Request
 from .state import Draw, Job, State
 
-_PLAIN = ("route", "first_round", "hops", "solves", "seconds", "products", "stream")
+_PLAIN = ("route", "first_round", "hops", "solves", "seconds", "products", "stream", "subject")
 
 
 def _route(name: str) -> type[SampledRoute]:

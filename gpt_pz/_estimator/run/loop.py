@@ -69,7 +69,9 @@ class Run:
             self.setup = route.explore()
             pilots = [samples.pilot for samples in self.setup.samples]
             first = self.setup.accuracy, goal, [dict[int, complex]() for _ in pilots]
-            self.state = State(route.name, pilots, *first, stream=route.stream)
+            self.state = State(
+                route.name, pilots, *first, stream=route.stream, subject=self.options.subject
+            )
         problem, scheme, samples = self.setup[:3]
         self.bias = Bias(problem, samples, self.options, self.setup.fields.size)
         self._limit = hop_limit(self.options.max_hops, problem.families[0].hopping.dims)
@@ -103,7 +105,7 @@ class Run:
                 raise Foreseen(
                     foresee(self._route.problem, self.setup, state, plan, self._pace, self._limit)
                 )
-            if plan.requests and state.jobs:
+            if plan.requests and not is_dry(self.options):
                 self._require_affordable(plan.hops)
             self._refine(plan)
             self._learn(plan.data.powers)  # also those that another precision has dropped

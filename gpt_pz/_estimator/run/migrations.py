@@ -6,7 +6,7 @@ from ..options import DEFAULT_MAX_MODES
 from ..sampling.scheme import Data, Planner
 from .state import Draw, State
 
-VERSION = 4
+VERSION = 5
 """The version of the checkpoints that are written."""
 
 
@@ -30,8 +30,10 @@ def upgraded(content: dict[str, Any]) -> dict[str, Any]:
 
     Version 1 is version 2 without some keys. Version 2 names neither its route nor its stream.
     Version 3 lacks only the count of solves, and those fields of pilots that have a default.
+    Version 4 has no subject, so that the noise of its weights follows from the seed alone.
     """
-    state = {"draws": [], "products": False, "stream": "", "solves": 0} | content["state"]
+    lacking = {"draws": [], "products": False, "stream": "", "solves": 0, "subject": ""}
+    state = lacking | content["state"]
     if content["version"] >= 3:
         return content | {"state": state}
     routes, pilots = zip(*map(_route_and_pilot, state["pilots"]), strict=True)

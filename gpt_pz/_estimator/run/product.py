@@ -22,7 +22,8 @@ from .loop import Run
 def weights(run: Run, data: Data) -> list[Weight]:
     """The weights of a completed run."""
     problem, state, statistics = run.setup.problem, run.state, run.setup.scheme.statistics
-    outputs, exponents = problem.outputs, problem.exponents
+    outputs = problem.outputs
+    exponents = np.eye(len(outputs)) if problem.exponents is None else problem.exponents
     keeps_phase, rounds = run.options.keeps_phase, list(draws.drawn(state, data))
     logs = np.zeros(len(outputs), complex)
     for draw, before, groups in rounds:

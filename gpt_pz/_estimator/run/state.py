@@ -68,6 +68,7 @@ class State:
     """What has been spent, earlier runs of the same checkpoint included."""
     products: bool = True
     stream: str = ""
+    subject: str = ""
     """How the noise is made: the `Options` of these names with which the run began."""
 
     @property

@@ -22,8 +22,13 @@ from .signals import deferred
 
 def _by_a_route(question: Question) -> list:
     options, first = question.options, question.operators[0]
-    routes = [route for kind in ROUTES if (route := kind(question)).accepts()]
     checkpoint = Checkpoint(options.checkpoint, first.ranks) if options.checkpoint else None
+    subject = ""
+    if question.exponents is not None:
+        subject = (
+            checkpoint.saved.state.subject if checkpoint and checkpoint.saved else question.digest
+        )
+    routes = [route for kind in ROUTES if (route := kind(question, subject)).accepts()]
     stoppable = first.ranks.any(bool(options.checkpoint or options.progress))
 
     def sampled(route: SampledRoute) -> list:

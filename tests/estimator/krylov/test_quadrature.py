@@ -18,9 +18,7 @@ def factor(mu, order):
 
 
 def evaluated(fractions, values):
-    return fractions.constants + fractions.weights @ (
-        1 / np.subtract.outer(fractions.points, values)
-    )
+    return fractions.constants + fractions.sums(1 / np.subtract.outer(fractions.points, values))
 
 
 def matrices():

@@ -278,3 +278,22 @@ def test_files_of_format_version_3_still_open(path, name, masses, flavours, opti
         estimate.weight(*map(Exceptional.operator, masses), flavours), flavours * (new - old), 0.1
     )
     assert 0 < seen[0] < seen[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "error", "task"),
+    [
+        ("masses", 0.02, lambda e, M: e.weight(Exceptional.operator(0.02), M)),
+        ("twisted", 3e-4, lambda e, M: e.twisted_mass_weight(M, 0.02)),
+        ("rational", 0.01, lambda e, M: e.rational_weight(M, 4, (0.05, 9))),
+    ],
+)
+def test_weights_of_version_4_end_as_that_release_would_have(path, name, error, task):
+    """Each was stopped on its way. `endings.json` has what the unbroken run gave."""
+    shutil.copy(STORED / f"version4_{name}.npz", path)
+    seen, ending = [], json.loads((STORED / "endings.json").read_text())[f"version4_{name}"]
+    options = {"error": error, "max_modes": 2, "progress": lambda n, _: seen.append(n)}
+    for _ in range(2):  # the second time from the file of the present version
+        weight = task(pz.pade_z2(seed=1, checkpoint=path, **options), Exceptional.operator(0.03))
+        assert weight.log.real == pytest.approx(ending, abs=1e-9)
+    assert 0 < seen[0] < seen[-1]

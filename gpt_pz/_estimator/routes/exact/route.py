@@ -1,6 +1,5 @@
 """The route without noise: factorise each matrix, whose entries must be known."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...._backends.protocol import Operator
+from ...._checks import memory
 from ...._errors import BiasWarning, LimitError, warn
 from ...meter import Forecast, Foreseen, is_dry, peak_bytes
 from ...result import principal, without_noise
@@ -19,13 +19,6 @@ from .factorisation import log_det
 
 _BYTES_PER_ENTRY = 64
 """A dense factorisation holds four complex copies of a matrix."""
-
-
-def _memory() -> float:
-    """Half of this machine's memory in bytes, or a modest guess where it does not tell."""
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if os.name == "posix" else 4e9
-    )
 
 
 class Exact(Route):
@@ -40,7 +33,7 @@ class Exact(Route):
         """The entries of each determinant's matrix, one at a time, after its operator."""
         self._kinds = set()
         for operator in self.question.operators:
-            for array in operator.arrays(self.question.kappas, _memory() / _BYTES_PER_ENTRY):
+            for array in operator.arrays(self.question.kappas, memory() / 2 / _BYTES_PER_ENTRY):
                 self._kinds.add("sparse" if sparse.issparse(array) else "dense")
                 yield operator, array
 
@@ -49,11 +42,11 @@ class Exact(Route):
         return f"exact {' and '.join(sorted(self._kinds))} LU"
 
     def _cost(self, operator: Operator, array: Any) -> Cost:
-        if found := cost(array, memory := _memory()):
+        if found := cost(array, room := memory() / 2):
             return found
         raise LimitError(
             f"factorising {operator.description} would take more than half of the memory, "
-            f"{memory / 1e9:.0f} GB. Use method='auto'"
+            f"{room / 1e9:.0f} GB. Use method='auto'"
         )
 
     def _forecast(self) -> Forecast:

@@ -42,7 +42,7 @@ does not count it. Half the fraction costs 1% more hops."""
 
 def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:
     """The pilot's noise for the stage of this number."""
-    return Noise(options.seed, "pilot").draw(family.matrix(precision).fields, [stage])
+    return Noise(options.pilot_seed, "pilot").draw(family.matrix(precision).fields, [stage])
 
 
 def _projected(problem: Problem, basis: Sequence[Field]) -> list[Family]:

@@ -107,7 +107,7 @@ def explore(
     family: Family, options: Options, attempts: list[Attempt], caution: Caution, number: int = 0
 ) -> PadePilot:
     """The pilot from the first of the attempts that converges, on its noise of this `number`."""
-    noise = Noise(options.seed, "pilot", caution.noise)
+    noise = Noise(options.pilot_seed, "pilot", caution.noise)
     for attempt in attempts:
         try:
             solver = Solver(

@@ -69,7 +69,7 @@ class PadeLogarithms(EachDeterminant):
 
     def _is_stable(self, family: Family, pilot: PadePilot, precision: Precision) -> bool:
         """Whether the pilot's recurrence also holds another noise in check."""
-        noise = Noise(self.options.seed, "pilot", self._caution.noise)
+        noise = Noise(self.options.pilot_seed, "pilot", self._caution.noise)
         return Polynomials(pilot.recurrence).is_stable(family.matrix(precision), noise)
 
     def _pilot(self, family: Family, options: Options, tried: list[Attempt]) -> PadePilot:

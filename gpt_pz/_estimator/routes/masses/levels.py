@@ -94,7 +94,8 @@ class MassExpansion(Expansion):
             np.concatenate([[0], _padded(pilot.forecast[:-1], self.length), pilot.forecast[-1:]])
             for pilot in self._pilots
         ]
-        slopes = self.problem.per_family(outputs, self.series[:, :1])[..., 0]
+        members = self.problem.owners[:, None] == np.arange(len(levels))
+        slopes = outputs @ (self.series[:, :1] * members)
         variances = abs(slopes) ** 2 @ levels
         variances[:, -1] += (abs(outputs) @ self._curvatures) ** 2
         return np.maximum(variances.max(axis=0), 1e-200)

@@ -37,7 +37,7 @@ class Finder:
     def __init__(
         self, family: Family, options: Options, inverse: Inverse, precision: Precision
     ) -> None:
-        self._family, self._noise = family, Noise(options.seed, "modes", "gaussian")
+        self._family, self._noise = family, Noise(options.pilot_seed, "modes", "gaussian")
         self.schur = Schur(family, precision)
         """The operator with the modes so far."""
         self._hermitian = Hermitian(self.schur, inverse)

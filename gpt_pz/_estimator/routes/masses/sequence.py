@@ -35,7 +35,7 @@ def pilot_source(schur: Schur, options: Options, passes: int) -> Field:
     It is A times a noise, since the moments have a Y, which is nearly ∝ A. Each sequence has a new
     noise, since one that modes were taken from has nothing left of their degenerate partners.
     """
-    noise = Noise(options.seed, "pilot").draw(schur.fields, [passes + bool(passes)])
+    noise = Noise(options.pilot_seed, "pilot").draw(schur.fields, [passes + bool(passes)])
     return schur.deflated(schur.matrix.image(noise))
 
 

@@ -101,7 +101,7 @@ def _by_own_solves(
     pilot, schur = _deflated(family, found, slope, options, inverse)
     sample = MassSample(family, options, pilot, schur, inverse)
     curvature = found.bounded_curvature(accuracy.tolerance)
-    curvature = curvature or sample.curvature(Noise(options.seed, "pilot"), [1], accuracy)
+    curvature = curvature or sample.curvature(Noise(options.pilot_seed, "pilot"), [1], accuracy)
     sample.pilot = replace(pilot, curvature=curvature)
     return sample
 

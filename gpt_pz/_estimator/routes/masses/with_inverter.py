@@ -72,7 +72,7 @@ def _without_low_modes(
     most = options.max_modes * family.hopping.real  # a twisted mass keeps modes away from zero
 
     def measured(orders: int | None = None) -> Curvature:
-        schur, noise = finder.schur, Noise(options.seed, "pilot")
+        schur, noise = finder.schur, Noise(options.pilot_seed, "pilot")
         halves = [noise.draw(fields, [1]) for fields in schur.blocks.fields]
         return curvature(
             ratios, schur, inverse, halves, accuracy.tolerance, orders=orders, first=THOROUGH

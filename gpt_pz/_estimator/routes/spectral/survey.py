@@ -44,7 +44,7 @@ class Survey:
         matrix = family.matrix(precision)
         self._fields, self._options, self._dot = matrix.fields, options, family.hopping.costs.dot
         self._functions = cast(Sequence[Function], family.determinants)
-        self._source = Noise(options.seed, "pilot", "gaussian").draw(self._fields, [0])
+        self._source = Noise(options.pilot_seed, "pilot", "gaussian").draw(self._fields, [0])
         self._sequence = Bidiagonal(matrix, self._source, options.maxiter or LANCZOS_MAXITER)
 
     def _spectrum(self) -> LowSpectrum:

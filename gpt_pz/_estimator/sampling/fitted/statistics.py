@@ -45,15 +45,14 @@ class FitStatistics(Statistics):
         for column, order in enumerate(controls.orders):
             scales[:, column] = np.concatenate([log.series(order) for log in self._logarithms])
         # The user's matrices are the same in every family, and would cancel in a ratio.
-        own = slice(len(controls.orders), None)
+        own, owners = slice(len(controls.orders), None), self._problem.owners
         if len(x) >= FEWEST_NOISES:
             require_traceless(x[:, 0, own])
-        x[:, 1:, own] = 0
-        factors = self._problem.per_family(outputs, scales)
-        factors[:, 0, own] = 1
-        sizes = np.einsum("osc,sc->oc", abs(factors), abs(moments[..., 1:]).mean(axis=0))
-        floors = 300 * matrix.rounding * sizes
-        return list(map(_Regression, y, np.einsum("osc,jsc->ojc", factors, x), floors))
+        sizes = abs(moments[..., 1:]).mean(axis=0)
+        values = np.tensordot(outputs, scales * x[:, owners], (1, 1))
+        floors = abs(outputs) @ (abs(scales) * sizes[owners])
+        values[..., own], floors[:, own] = x[:, 0, own], sizes[0, own]
+        return list(map(_Regression, y, values, 300 * matrix.rounding * floors))
 
     def _stage(self, regressions: Sequence[_Regression], used: int) -> Stage:
         """The estimate with the first `used` control variates."""

@@ -61,8 +61,8 @@ class Expansion(ABC):
 
     def samples(self, group: Group, outputs: np.ndarray) -> np.ndarray:
         """A group's samples of the levels that it reaches, as [noise, output, level]."""
-        factors = self.problem.per_family(outputs, self.series)[..., : group.depth + 1]
-        terms = np.einsum("osn,jsn->jon", factors, group.moments)
+        each = self.series[:, : group.depth + 1] * group.moments[:, self.problem.owners]
+        terms = np.moveaxis(np.tensordot(outputs, each, (1, 1)), 0, 1)
         if group.solved:
             rest = group.values[:, 0] @ outputs.T - terms.sum(axis=2)
             terms = np.concatenate([terms, rest[..., None]], axis=2)
@@ -70,8 +70,8 @@ class Expansion(ABC):
 
     def exact_part(self, data: Data, exact: int, outputs: np.ndarray) -> np.ndarray:
         """The sum of the levels 0 to `exact` for each output."""
-        factors = self.problem.per_family(outputs, self.series[:, : exact + 1])
-        part = np.einsum("osn,sn->o", factors, self._exact_moments(data, exact))
+        moments = np.array(self._exact_moments(data, exact))[self.problem.owners]
+        part = outputs @ np.sum(self.series[:, : exact + 1] * moments, axis=1)
         return part.real if self.real else part
 
     @abstractmethod

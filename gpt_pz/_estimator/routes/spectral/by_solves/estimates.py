@@ -16,7 +16,7 @@ from ....solvers.lanczos import InverseLanczos
 
 def pilot_source(hermitian: Hermitian, options: Options) -> Field:
     """The source of the pilot's sequence. Its Gaussian noise has a part in every mode."""
-    return hermitian.draw(Noise(options.seed, "pilot", "gaussian"), 0)
+    return hermitian.draw(Noise(options.pilot_seed, "pilot", "gaussian"), 0)
 
 
 def cycled(

@@ -37,6 +37,7 @@ __all__ = [
     "density_of_states",
     "load",
     "pade_z2",
+    "read_weights",
     "reference",
     "register",
     "reweight",

@@ -51,7 +51,7 @@ def _parse(words: Sequence[str]) -> Namespace:
     parser.add_argument(
         "--overhead", action="store_true", help="only measure the overhead of the extra shifts"
     )
-    arguments.add_dims(parser, "the lattice to make, or that of files which do not state it")
+    arguments.add_layout(parser, "the lattice to make, or that of files which do not state it")
     arguments.add_seed(parser)
     args = parser.parse_args(
         words, Namespace(kappa=KAPPA, csw=0.0, mu=0.0, boundary_phases=None, cF=None, clover=None)
@@ -78,7 +78,7 @@ def _operators(args: Namespace) -> list:
 
         dims = args.dims or _PAPER_DIMS
         args.files = hmc_pair(dims, KAPPA, args.thermalise, args.seed, args.output)
-    return [operators.load(file, args)(KAPPA) for file in args.files]
+    return [operators.load(file, args).make(KAPPA) for file in args.files]
 
 
 def main() -> int:

@@ -17,7 +17,7 @@ from gpt_pz._cli.main import main
 
 ROOT = Path(__file__).resolve().parent.parent
 README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
-PAGES = [README, *MANUAL]
+PAGES = [README, ROOT / "CHANGELOG.md", *MANUAL]
 EXAMPLES = [page for page in MANUAL if page.name != "reweighting.md"]  # which has its own test
 
 

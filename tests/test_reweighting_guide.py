@@ -15,8 +15,9 @@ from gpt_pz import reference
 
 PAGE = (Path(__file__).parent.parent / "docs" / "reweighting.md").read_text()
 TERMS = {"csw": 1.9, "cF": 1.1}
-SHELL = f'set -e\ngpt-pz() {{ "{sys.executable}" -m gpt_pz "$@"; }}\nsrun() {{ "$@"; }}\n'
-"""Each job has one task, which `srun` only has to start."""
+SHELL = f'set -e\ngpt-pz() {{ "{sys.executable}" -m gpt_pz "$@"; }}\nsrun() {{ "${{@:2}}"; }}\n'
+"""Each job has one task, which `srun` only has to start. It has one flag of its own."""
+IN_STEPS_OF_4 = "for f in $(ls -r cnfg/*); do mv $f ${f%n*}n$((4 * ${f##*n})); done"
 
 
 def blocks(language):
@@ -38,19 +39,22 @@ def test_the_reweighted_plaquette(tmp_path, environment):
         return {path.name: path.read_bytes() for path in tmp_path.glob("S1r00?.ms1.*")}
 
     one_command, job, joining, masses = blocks("sh")
-    assert "NEGATIVE on cnfg/S1r001n3." in run("bash", "-c", SHELL + one_command).stderr
+    demo, weigh = one_command.splitlines()
+    script = "\n".join([SHELL, demo, IN_STEPS_OF_4, weigh])
+    assert "NEGATIVE on cnfg/S1r001n12." in run("bash", "-c", script).stderr
     together = written()
     for name in together:
         (tmp_path / name).unlink()
     for task in range(int(re.search(r"--array=0-(\d+)", job)[1]) + 1):
         slurm = {"SLURM_ARRAY_TASK_ID": str(task), "SLURM_JOB_ID": str(task), "SLURM_PROCID": "0"}
-        run("bash", "-c", SHELL + job, **slurm)
+        run("bash", "-c", SHELL + job, **slurm, SLURM_CPUS_PER_TASK="1")
     run("bash", "-c", SHELL + joining)
     assert written() == together and len(together) == 4
-    code = "print(reweighted.value, again.value, weight.value, sign.value)"
+    code = "print(reweighted.value, again.value, np.mean([w.value for w in weight.estimates]))"
+    code = f"import numpy as np\nassert plaquette.idl['S1|r001'] == range(4, 24, 4)\n{code}"
     printed = run(sys.executable, "-c", "".join(blocks("python")) + code).stdout
     assert blocks("text")[0] in printed
-    reweighted, again, mean, sign = map(float, printed.splitlines()[-1].split())
+    reweighted, again, mean = map(float, printed.splitlines()[-1].split())
 
     fields = [pz.load(path) for path in sorted(tmp_path.glob("cnfg/*"))]
     plaquettes = np.array([mean_plaquette(U) for U in fields])
@@ -58,7 +62,7 @@ def test_the_reweighted_plaquette(tmp_path, environment):
     strange = np.array(
         [reference.rational_weight(U, 0.15, 6, (0.03, 9), OPEN, **TERMS) for U in fields]
     )
-    assert np.count_nonzero(strange < 0) == 1 and sign == pytest.approx(0.8)
+    assert np.count_nonzero(strange < 0) == 1
     assert mean == pytest.approx(np.mean(light * strange), rel=4 * 0.01 * np.sqrt(2 / len(fields)))
 
     def average(weights):

@@ -17,6 +17,7 @@ from .._estimator.options import (
     PRECISIONS,
     Options,
 )
+from .._formats.npy import checked_axes
 from . import inverter
 
 GPT_HELP = """\
@@ -72,10 +73,21 @@ positive = _typed(_positive, "a positive number")
 extents = _typed(_dims, "four extents, such as 8.8.8.12")
 
 
-def add_dims(
-    parser: Any, text: str = "the lattice, for a gauge file that does not state it"
-) -> None:
+def add_dims(parser: Any, text: str) -> None:
     parser.add_argument("--dims", type=extents, metavar="X.Y.Z.T", help=text)
+
+
+def add_layout(
+    parser: Any, dims: str = "the lattice, for a gauge file that does not state it"
+) -> None:
+    """Add the options that say how the links lie in a gauge file that does not state it."""
+    add_dims(parser, dims)
+    parser.add_argument(
+        "--axes",
+        type=_typed(lambda text: ",".join(checked_axes(text)), "an order such as mu,t,z,y,x"),
+        metavar="mu,x,y,z,t",
+        help="the order of the first five axes of a .npy array of links; PyQUDA's is mu,t,z,y,x",
+    )
 
 
 def add_seed(parser: Any) -> None:
@@ -85,6 +97,16 @@ def add_seed(parser: Any) -> None:
         default=0,
         metavar="S",
         help="an integer or a word that fixes the noise, and so the answer (default 0)",
+    )
+
+
+def add_independent_noise(parser: Any) -> None:
+    parser.add_argument(
+        "--independent-noise",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="by default each file has noise of its own, so that errors average out over an "
+        "ensemble. Common noise makes the difference of two close files more accurate",
     )
 
 
@@ -113,12 +135,12 @@ def add_kappas(parser: Any) -> None:
 
 def add_operator(parser: Any, mu: str | None = "twisted mass") -> None:
     """Add the operator's options but --kappa. `mu` is the help of --mu, or None to omit --mu."""
-    parser.add_argument("--csw", type=number, default=0.0, metavar="C", help="clover coefficient")
+    parser.add_argument("--csw", type=number, metavar="C", help="clover coefficient")
     parser.add_argument(
         "--clover", choices=CLOVERS, help="its form: usual (default), or exponential for isw 1"
     )
     if mu:
-        parser.add_argument("--mu", type=number, default=0.0, help=mu)
+        parser.add_argument("--mu", type=number, help=mu)
     parser.add_argument(
         "--boundary-phases",
         type=_typed(_phases, "four numbers, such as 1,1,1,-1 or 0.6+0.8j,1,1,0"),
@@ -129,7 +151,7 @@ def add_operator(parser: Any, mu: str | None = "twisted mass") -> None:
     parser.add_argument(
         "--cF", type=number, metavar="C", help="improvement of open boundaries (default 1)"
     )
-    add_dims(parser)
+    add_layout(parser)
     add_backend(parser)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import require_memory
 from .._errors import Error, InputError
 from .._estimator.api import pade_z2
 from .._estimator.options import KRYLOV, MULTIGRID
@@ -33,6 +34,8 @@ _LONGEST = 24
 beyond it an answer is proportional to the extent, and the exact part takes as long as on 24⁴."""
 _NOISES = 16
 """Each estimate has this many noises, so that its time is proportional to the volume."""
+_BYTES_PER_SITE = {"numpy": 20_000, "gpt": 20_000}
+"""A little less than the peak memory for each site, as measured on 16⁴."""
 _ERRORS = 5
 """An estimate agrees within this many errors. With four, the tails of so few noises would fail one
 sound machine in a hundred."""
@@ -87,12 +90,14 @@ def add_parser(subparsers: Any) -> None:
 def run(args: Namespace) -> int:
     if any(extent % 2 for extent in args.dims):
         raise InputError(f"the weights need even extents, and --dims is {spell(args.dims)}")
+    ranks = processes.ranks()
+    share = _BYTES_PER_SITE[args.backend] * prod(args.dims) // ranks.count
+    ranks.on_each(
+        lambda: require_memory(f"each rank's part of --dims {spell(args.dims)}", share), bool
+    )
     box, verdicts = trials.Box(Copies(_CELL, args.dims), args.backend), list[bool]()
     estimator = pade_z2(noises=_NOISES, seed=args.seed)
-    shorter, on_root = (
-        Copies(_CELL, np.minimum(args.dims, _LONGEST).tolist()),
-        processes.ranks().on_root,
-    )
+    shorter, on_root = Copies(_CELL, np.minimum(args.dims, _LONGEST).tolist()), ranks.on_root
 
     @cache
     def exact(trial: trials.Trial) -> complex:

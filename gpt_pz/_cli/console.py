@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
+from .._formats.files import printable
 from . import processes
 
 REFUSED = 2
@@ -103,7 +104,7 @@ def note(text: str) -> None:
     """Print a warning or an error message on standard error, from the first rank only."""
     if processes.is_root():
         status("")
-        _to_stderr(f"gpt-pz: {text}\n")
+        _to_stderr(f"gpt-pz: {printable(text)}\n")
 
 
 def abort(message: str, code: int = REFUSED) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks as checks
 from .._errors import InputError
 from .._version import __version__
-from .._workflows.density import Density, density_of_states, spectral_bounds
+from .._workflows.density import Density, density_of_states, require_room, spectral_bounds
 from . import arguments, batch, console, operators, outputs, plots
 from .progress import Progress
 
@@ -69,10 +69,11 @@ def add_parser(subparsers: Any) -> None:
     )
     arguments.add_max_hops(group)
     arguments.add_seed(group)
+    arguments.add_independent_noise(group)
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON")
     group.add_argument("--plot", metavar="FILE", help="draw the density, as .png, .pdf or .svg")
-    parser.set_defaults(mu=0.0, run=run)
+    parser.set_defaults(mu=None, run=run)
 
 
 def _whole_spectrum(H: Any) -> tuple[float, float]:
@@ -94,9 +95,9 @@ def _text(found: Density, title: str) -> str:
 
 
 def _work(args: Namespace, progress: Progress) -> None:
-    make = operators.load(args.file, args)
+    source, seed = operators.load(args.file, args), operators.own_seed(args, [args.file])
     started = time.perf_counter()
-    H = make(args.kappa).G5M if args.kappa else make(None)
+    H = source.make(args.kappa).G5M if args.kappa else source.make(None)
     low, high = args.range or _whole_spectrum(H)
     limit = {
         key: value for key in ("maxiter", "max_hops") if (value := getattr(args, key)) is not None
@@ -105,21 +106,21 @@ def _work(args: Namespace, progress: Progress) -> None:
         H,
         np.linspace(low, high, args.points).tolist(),
         args.width or (high - low) / _WIDTHS_IN_RANGE,
-        seed=args.seed,
+        seed=seed,
         noises=args.noises,
         progress=progress,
         **limit,
     )
-    title = args.file + (f"  kappa {args.kappa}" if args.kappa else "")
+    about = operators.about([source], args.kappa)
+    title = operators.title(about)
     if args.json:
         console.say_json(
             {
-                "file": args.file,
-                "kappa": args.kappa,
+                **about,
                 **vars(found),
                 "seconds": time.perf_counter() - started,
                 "backend": args.backend,
-                "seed": args.seed,
+                "seed": seed,
                 "version": __version__,
                 "options": {"range": [low, high], "points": args.points, **limit}
                 | operators.recorded(args),
@@ -128,11 +129,12 @@ def _work(args: Namespace, progress: Progress) -> None:
     else:
         console.say(_text(found, title))
     if args.plot:
-        plots.save(args.plot, lambda: plots.density(title, found))
+        picture = plots.content(args.plot, lambda: plots.density(title, found))
+        outputs.write({args.plot: (plots.KIND, picture)})
 
 
 def run(args: Namespace) -> int:
-    checks.count("--points", args.points)
+    require_room(checks.count("--points", args.points), args.noises)
     if args.range and not -np.inf < args.range[0] < args.range[1] < np.inf:
         raise InputError("--range needs two finite energies, the lower one first")
     plots.require(args.plot)

@@ -8,7 +8,7 @@ from typing import Any
 from .._estimator.meter import Forecast, Foreseen
 from .._estimator.run.loop import duration
 from .._version import __version__
-from . import console, processes
+from . import console, operators, processes
 from .progress import Progress
 
 
@@ -27,11 +27,9 @@ def plan(
         rest = {"backend": args.backend, "seed": args.seed, "version": __version__}
         console.say_json({**about, "dry_run": True, "route": found.route, **figures, **rest})
     else:
-        files = " / ".join(value for key, value in about.items() if key != "kappa")
-        files += f"  kappa {about['kappa']}" if about["kappa"] else ""
         console.say(
-            f"{files}  would take about {found.hops:.0f} hops, {duration(found.seconds)} and "
-            f"{found.bytes / 1e6:.0f} MB per rank  by {found.route}"
+            f"{operators.title(about)}  would take about {found.hops:.0f} hops, "
+            f"{duration(found.seconds)} and {found.bytes / 1e6:.0f} MB per rank  by {found.route}"
         )
     if found.hops > found.limit:
         console.note(f"warning: that is over the limit of {found.limit:.1e} hops; raise --max-hops")

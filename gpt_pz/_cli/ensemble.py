@@ -1,66 +1,56 @@
-"""What `reweight` and `combine` make of the weights of all files: one ensemble, normalised once."""
+"""What `reweight` and `combine` print of the weights of all files, once those are normalised."""
 
 from argparse import Namespace
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from .._estimator.result import with_error
-from .._formats.numbering import labels_if_any
-from .._workflows import membership
-from .._workflows.reweighting import Reweighting, normalised
-from . import batch, console, records, weight_files
-from .records import Record
-
-Weighed = Mapping[str, Sequence[Record]]
-"""The records of each gauge file, by its name: one for each target, in one order for all files."""
+from .._formats.files import printable
+from .._workflows.joining import Ensemble, Weighed
+from .._workflows.records import Record
+from .._workflows.reweighting import Reweighting
+from . import batch, console, weight_files
 
 
-def left_out(faults: Mapping[str, str]) -> Collection[str]:
-    """Report each file in `faults` as left out, with its fault, and return the files' names."""
-    for fault in faults.values():
+def left_out(faults: Iterable[str]) -> None:
+    for fault in faults:
         console.note(f"error: {fault}. It is left out")
-    return faults.keys()
 
 
-def misfits(weighed: Weighed, pattern: str | None) -> set[str]:
-    """Report the files of another lattice and the copies of other files, and give their names.
-
-    `pattern` is that of --number.
-    """
-    fields = {name: f for name, (first, *_) in weighed.items() if (f := records.field(first))}
-    strangers = left_out(membership.strangers({name: f.lattice for name, f in fields.items()}))
-    fields = {name: field for name, field in fields.items() if name not in strangers}
-    copies, kept = membership.repeats(fields, labels_if_any(fields, pattern))
-    for message in kept.values():
-        console.note(f"warning: {message}")
-    return {*strangers, *left_out(copies)}
+def _text(result: Reweighting, weighed: Weighed) -> str:
+    names = list(map(printable, result.names))
+    lines, width = [str(result)], max(map(len, names))
+    rows = zip(names, result.weights, result.errors, weighed.values(), strict=True)
+    for name, weight, error, (first, *_) in rows:
+        axes = f"  axes {printable(str(first['axes']))}" if "axes" in first else ""
+        lines.append(f"  {name:{width}}  {with_error(weight, error)}{axes}")
+    return "\n".join(lines)
 
 
-def _text(result: Reweighting) -> str:
-    width = max(map(len, result.names))
-    rows = zip(result.names, result.weights, result.errors, strict=True)
-    lines = [f"  {name:{width}}  {with_error(weight, error)}" for name, weight, error in rows]
-    return "\n".join([str(result), *lines])
-
-
-def _completed(weighed: Weighed, results: Sequence[Reweighting]) -> list[Record]:
+def _completed(
+    weighed: Weighed, results: Sequence[Reweighting], whole: Reweighting | None
+) -> Iterator[Record]:
     """All records with their normalised weights filled in, ordered by target and then by file."""
-    return [
-        own[column]
-        | {"weight": float(weight), "error": float(error)}
-        | {"effective_size": result.effective_size, "collapsed": result.collapsed}
-        for column, result in enumerate(results)
-        for own, weight, error in zip(weighed.values(), result.weights, result.errors, strict=True)
-    ]
+    for column, result in enumerate(results):
+        size = {"effective_size": result.effective_size, "collapsed": result.collapsed}
+        for place, own in enumerate(weighed.values()):
+            record = {key: v for key, v in own[column].items() if not key.startswith("whole_")}
+            for start, found in (("", result), ("whole_", whole)):
+                if found:
+                    record[f"{start}weight"] = float(found.weights[place])
+                    record[f"{start}error"] = float(found.errors[place])
+            yield record | size
 
 
-def report(args: Namespace, weighed: Weighed) -> weight_files.Table:
+def report(args: Namespace, found: Ensemble) -> weight_files.Table:
     """Normalise the weights and print them."""
-    targets = list(map(records.target, next(iter(weighed.values()))))
     with batch.brief_warnings(""):
-        results = normalised(targets, {n: list(map(records.weight, r)) for n, r in weighed.items()})
-        rows = _completed(weighed, results)
-        console.say("\n".join(map(console.as_json, rows) if args.json else map(_text, results)))
-    if len(weighed) == 1 and not args.json:
-        weights = ", ".join(str(result.estimates[0]) for result in results)
+        results, whole = found.results(), found.whole()
+        table = weight_files.Table(results, whole, list(_completed(found.weighed, results, whole)))
+        if args.json:
+            console.say("\n".join(map(console.as_json, table.records)))
+        else:
+            console.say("\n".join(_text(result, found.weighed) for result in table.shown))
+    if len(found.weighed) == 1 and not args.json:
+        weights = ", ".join(str(result.estimates[0]) for result in table.shown)
         console.note(f"one file alone is normalised to 1. Before that, its weight is {weights}")
-    return weight_files.Table(results, rows)
+    return table

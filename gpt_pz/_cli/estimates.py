@@ -3,22 +3,26 @@
 import signal
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from tokenize import TokenError
-from typing import Any, BinaryIO, cast
+from typing import Any, cast
 
 import numpy as np
 
+from .._errors import Error
 from .._estimator.api import pade_z2
 from .._estimator.meter import Forecast
 from .._estimator.methods import METHODS
 from .._estimator.result import Interrupted, Result
+from .._estimator.run.checkpoint import saved_seed
+from .._formats import npy
 from .._version import __version__
-from . import arguments, console, dry_run, operators, outputs, plots
+from . import arguments, console, dry_run, operators, outputs, plots, processes
+from .operators import Source
 from .progress import Progress
 
 _RECORDED = ("error", "error_imag", "bias", "noises", "hops", "solves", "seconds")
+_SAMPLES = outputs.Kind("--samples", npy.is_marked)
 _CHECKPOINT = outputs.Kind("--checkpoint", lambda file: file.read(2) == b"PK")
 """Any zip archive passes for a checkpoint, since the run itself says why it cannot resume one."""
 
@@ -27,19 +31,15 @@ _CHECKPOINT = outputs.Kind("--checkpoint", lambda file: file.read(2) == b"PK")
 class Line:
     """One result of a command, without GPT's normalisation."""
 
-    files: Sequence[str]
-    kappa: float | None
+    about: dict[str, Any]
+    """Its files and its kappa, as `operators.about` gives them."""
     result: Result
     partial: bool
 
     @property
-    def title(self) -> str:
-        return " / ".join(self.files) + (f"  kappa {self.kappa}" if self.kappa else "")
-
-    @property
     def quantity(self) -> str:
         modulus = not METHODS[self.result.options["method"]].gives_phase
-        name = "det" if len(self.files) == 1 else "det ratio"
+        name = "det" if "file2" not in self.about else "det ratio"
         return f"log |{name}|" if modulus else f"log {name}"
 
 
@@ -48,6 +48,7 @@ def add_options(parser: Any) -> None:
     arguments.add_kappas(group)
     arguments.add_operator(group)
     arguments.add_estimator(parser)
+    arguments.add_independent_noise(parser.section("the noise"))
     group = parser.section("output")
     group.add_argument("--json", action="store_true", help="one line of JSON for each result")
     group.add_argument(
@@ -65,27 +66,12 @@ def add_options(parser: Any) -> None:
     )
 
 
-def _samples(args: Namespace) -> outputs.Kind:
-    """The output kind of --samples: a complex array that is wide, or has a row for each kappa."""
-
-    def recognises(file: BinaryIO) -> bool:
-        try:
-            version = np.lib.format.read_magic(file)
-            (rows, columns), transposed, dtype = np.lib.format.read_array_header_1_0(file)
-        except (ValueError, SyntaxError, TokenError):
-            return False
-        shaped = rows < columns or rows == len(args.kappa or ())
-        return version == (1, 0) and dtype.name == "complex128" and not transposed and shaped
-
-    return outputs.Kind("--samples", recognises)
-
-
 def check(args: Namespace, files: Sequence[str], tags: Iterable[str | None]) -> None:
     """Refuse bad options and outputs before a file is read. `tags` mark each run's outputs."""
     arguments.estimator_options(args)
     operators.check(args)
     plots.require(args.plot)
-    kinds = [(args.plot, plots.KIND), (args.samples, _samples(args))]
+    kinds = [(args.plot, plots.KIND), (args.samples, _SAMPLES)]
     # The names as given count too, since one of them may be the first file of a wildcard.
     paths = [
         (outputs.tagged(path, t), k) for t in dict.fromkeys([None, *tags]) for path, k in kinds
@@ -101,10 +87,18 @@ def _reworded(stop: Interrupted, checkpoint: str | None) -> Interrupted:
     return Interrupted(message, stop.signal, [])
 
 
+def _seed(args: Namespace, sources: Sequence[Source], checkpoint: str | None) -> int | str:
+    """The seed of a run on these files. A saved run with the same --seed keeps its own."""
+    own = operators.own_seed(args, [source.path for source in sources])
+    if not (checkpoint and args.independent_noise):
+        return own
+    saved = processes.ranks().on_root(lambda: saved_seed(checkpoint))
+    return saved if saved is not None and f"{saved}/".startswith(f"{args.seed}/") else own
+
+
 def measure(
     args: Namespace,
-    files: Sequence[str],
-    makers: Sequence[Callable],
+    sources: Sequence[Source],
     kappas: Sequence[float | None],
     progress: Progress,
     checkpoint: str | None,
@@ -114,11 +108,11 @@ def measure(
     Returns the results, and the interruption if a signal cut the run short.
     """
     started, stop = time.perf_counter(), None
-    matrices = [make(kappas[0]) for make in makers]
+    matrices = [source.make(kappas[0]) for source in sources]
     set_up = time.perf_counter() - started
-    estimate = pade_z2(
-        **arguments.estimator_options(args), checkpoint=checkpoint, progress=progress
-    )
+    options = arguments.estimator_options(args)
+    options["seed"] = _seed(args, sources, checkpoint)
+    estimate = pade_z2(**options, checkpoint=checkpoint, progress=progress)
     try:
         if len(matrices) == 2:
             results = [estimate.ratio(*matrices)]
@@ -128,36 +122,35 @@ def measure(
             results = [estimate(matrices[0])]
     except Interrupted as interruption:
         results, stop = interruption.results, _reworded(interruption, checkpoint)
+    if args.independent_noise and options["seed"] == args.seed != _seed(args, sources, None):
+        console.note(
+            f"warning: the run in {checkpoint} goes on with the noise that it began with, which "
+            "other files may share. For an average over files, delete it and start again"
+        )
     results = [replace(r - r.offset, offset=0.0, seconds=r.seconds + set_up) for r in results]
     pairs = zip(kappas, results, strict=False)  # an early signal leaves no results
-    return [Line(files, kappa, result, stop is not None) for kappa, result in pairs], stop
+    return [Line(operators.about(sources, k), r, stop is not None) for k, r in pairs], stop
 
 
 def plan(
-    args: Namespace,
-    files: Sequence[str],
-    makers: Sequence[Callable],
-    kappas: Sequence[float | None],
-    progress: Progress,
+    args: Namespace, sources: Sequence[Source], kappas: Sequence[float | None], progress: Progress
 ) -> Forecast:
     """Print and return the forecast of what `measure` would cost with these arguments."""
-    about = dict(zip(("file", "file2"), files, strict=False))
 
     def run() -> None:
-        if stop := measure(args, files, makers, kappas, progress, None)[1]:
+        if stop := measure(args, sources, kappas, progress, None)[1]:
             raise stop
 
-    return dry_run.plan(
-        args, about | {"kappa": kappas[0] if len(kappas) == 1 else kappas}, progress, run
-    )
+    about = operators.about(sources, kappas[0] if len(kappas) == 1 else kappas)
+    return dry_run.plan(args, about, progress, run)
 
 
 def _text(line: Line, args: Namespace) -> str:
     result = line.result
     text = (
-        f"{line.title}  {line.quantity} = {result}{'  PARTIAL' * line.partial}  (bias "
-        f"{result.bias:.1g}, {result.noises} noises, {result.hops} hops, {result.seconds:.2f} s)"
-        f"  by {result.route}"
+        f"{operators.title(line.about)}  {line.quantity} = {result}{'  PARTIAL' * line.partial}  "
+        f"(bias {result.bias:.1g}, {result.noises} noises, {result.hops} hops, "
+        f"{result.seconds:.2f} s)  by {result.route}"
     )
     return f"{text}\n{result.table()}" if args.table else text
 
@@ -165,8 +158,7 @@ def _text(line: Line, args: Namespace) -> str:
 def _record(line: Line, args: Namespace) -> dict[str, Any]:
     result, limit = line.result, "inf" if args.max_hops == np.inf else args.max_hops
     record = {
-        **dict(zip(("file", "file2"), line.files, strict=False)),
-        "kappa": line.kappa,
+        **line.about,
         "value": result.value.real,
         "imag": result.value.imag,
         **{name: getattr(result, name) for name in _RECORDED},
@@ -195,13 +187,13 @@ def report(lines: Sequence[Line], args: Namespace) -> None:
 
 
 def _save(lines: Sequence[Line], args: Namespace, tag: str | None) -> None:
-    samples, plot = outputs.tagged(args.samples, tag), outputs.tagged(args.plot, tag)
-    if lines and samples:
-        array = np.array([line.result.samples for line in lines])
-        outputs.write(_samples(args), {samples: lambda file: np.save(file, array)})
-    if lines and plot:
-        rows = [(line.title, line.quantity, line.result) for line in lines]
-        plots.save(plot, lambda: plots.estimates(rows))
+    files: outputs.Files = {}
+    if path := outputs.tagged(args.samples, tag):
+        files[path] = _SAMPLES, npy.marked(np.array([line.result.samples for line in lines]))
+    if path := outputs.tagged(args.plot, tag):
+        rows = [(operators.title(line.about), line.quantity, line.result) for line in lines]
+        files[path] = plots.KIND, plots.content(path, lambda: plots.estimates(rows))
+    outputs.write(files, is_whole=not lines[0].partial)
 
 
 def finish(
@@ -209,7 +201,11 @@ def finish(
 ) -> None:
     """Write the samples and the plot of one run. Then, even if that fails, raise any `stop`."""
     try:
-        _save(lines, args, tag)
-    finally:
-        if stop:
-            raise stop
+        if lines:
+            _save(lines, args, tag)
+    except Error as refusal:
+        if not stop:
+            raise
+        console.note(f"error: {refusal}")
+    if stop:
+        raise stop

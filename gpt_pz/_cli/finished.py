@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import IO
 
+from .._workflows.records import Record
 from . import console, keeper, processes, progress
-from .records import Record
 
 
 class Finished(ExitStack):

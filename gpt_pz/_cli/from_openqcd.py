@@ -18,7 +18,7 @@ _REPLACED = (
 def apply(args: Namespace) -> Targets:
     """Set the operator's options in `args` from the input file, and give its factors as targets."""
     for name in _REPLACED:
-        if getattr(args, name):
+        if getattr(args, name) is not None:
             flag = name.replace("_", "-")
             raise InputError(f"--openqcd takes the operator and the weights, so leave --{flag} out")
     found = processes.ranks().on_root(lambda: ms1_input.read(args.openqcd))

@@ -3,10 +3,10 @@
 from argparse import Namespace
 from typing import Any
 
-from .. import _formats as formats
-from . import arguments, console, processes, sub_grids
+from .._formats.files import printable
+from . import arguments, console, operators, sub_grids
 
-_FACTS = ("format", "dims", "precision", "plaquette", "checksum", "boundaries")
+_FACTS = ("format", "dims", "precision", "plaquette", "checksum", "boundaries", "axes")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -19,7 +19,7 @@ def add_parser(subparsers: Any) -> None:
         "With --backend gpt under MPI, each rank reads only its own block.",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge files of any known format")
-    arguments.add_dims(parser)
+    arguments.add_layout(parser)
     arguments.add_backend(parser)
     sub_grids.add_option(parser)
     parser.add_argument("--json", action="store_true", help="one line of JSON for each file")
@@ -28,17 +28,14 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: Namespace) -> int:
     def work(file: str, _: object) -> None:
-        if args.backend == "gpt":
-            from .._backends.gpt.load import read
-
-            info = read(file, args.dims, processes.ranks())[1]
-        else:
-            info = formats.inspect(file, args.dims)
-        facts = {name: getattr(info, name) for name in _FACTS}
+        info = operators.read_links(file, args)[1]
+        facts = {name: fact for name in _FACTS if (fact := getattr(info, name)) is not None}
         if args.json:
             console.say_json({"file": file, **facts})
             return
         facts |= {"dims": "x".join(map(str, info.dims)), "plaquette": f"{info.plaquette:.10f}"}
-        console.say("\n".join([file, *(f"  {name:<10} {fact}" for name, fact in facts.items())]))
+        console.say(
+            "\n".join([printable(file), *(f"  {k:<10} {fact}" for k, fact in facts.items())])
+        )
 
     return sub_grids.each_file(args, args.files, work).exit_status()

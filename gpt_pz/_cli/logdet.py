@@ -4,8 +4,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-from .._formats.files import signature
-from . import arguments, dry_run, estimates, operators, outputs, processes, sub_grids
+from . import arguments, dry_run, estimates, operators, outputs, sub_grids
 from .checkpoints import Checkpoints
 from .progress import Progress
 
@@ -35,20 +34,8 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="gauge or matrix files")
     estimates.add_options(parser)
-    group = parser.section("several files")
-    sub_grids.add_option(group)
-    group.add_argument(
-        "--independent-noise",
-        action="store_true",
-        help="give each file noise of its own, so that errors average out over an ensemble",
-    )
+    sub_grids.add_option(parser.section("several files"))
     parser.set_defaults(run=run)
-
-
-def _with_own_seed(args: Namespace, file: str) -> Namespace:
-    """The arguments with a seed from the file's name and content, whatever its folder or place."""
-    own = processes.ranks().on_root(lambda: signature(file))
-    return Namespace(**vars(args) | {"seed": f"{args.seed}/{own}"})
 
 
 def run(args: Namespace) -> int:
@@ -56,9 +43,8 @@ def run(args: Namespace) -> int:
     checkpoints = Checkpoints(args.checkpoint)
 
     def work(file: str, progress: Progress) -> Any:
-        make, tag = operators.load(file, args), outputs.file_tag(file, args.files)
-        own = _with_own_seed(args, file) if args.independent_noise else args
-        job = own, [file], [make], args.kappa or [None], progress
+        job = args, [operators.load(file, args)], args.kappa or [None], progress
+        tag = outputs.file_tag(file, args.files)
         if args.dry_run:
             return estimates.plan(*job)
         measure = partial(estimates.measure, *job)

@@ -18,6 +18,7 @@ from . import (
     info,
     launcher,
     logdet,
+    operators,
     processes,
     ratio,
     reweight,
@@ -56,6 +57,9 @@ def _run(words: Sequence[str]) -> int:
         )
     if hasattr(args, "mpi_split"):  # the commands that take any number of gauge files
         args.files = processes.ranks().on_root(lambda: one_for_each_field(args.files))
+    if getattr(args, "axes", None):
+        named = [getattr(args, name) for name in ("file", "file1", "file2") if name in args]
+        operators.require_an_array(named or args.files)
     if not any(getattr(args, name, None) for name in _FILE_OPTIONS):
         return args.run(args)
     with console.outlasting_stdout():

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,27 @@ from .._backends.gauge_field import lattice_in_words
 from .._backends.numpy import wilson as numpy_wilson
 from .._backends.protocol import USUAL
 from .._errors import Error, InputError
-from .._formats.files import is_gpt_directory, naming, refusing
+from .._formats import npy
+from .._formats.files import is_gpt_directory, naming, open_file, printable, refusing, signature
 from .._formats.gauge import read_headers
-from .._su3 import is_open
 from . import processes
 
-_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "boundary_phases", "cF", "clover")
+_GAUGE_OPTIONS = ("kappa", "csw", "mu", "dims", "axes", "boundary_phases", "cF", "clover")
+
+
+class Source(NamedTuple):
+    """A file that has been read."""
+
+    path: str
+    make: Callable[[Any], Any]
+    """A function that makes the file's operator for a kappa, which is None for a matrix."""
+    axes: str | None = None
+    """For an array of links, the order of its axes that was taken. Every result names it."""
 
 
 def _matrix(path: str, args: Namespace) -> Any:
     for name in _GAUGE_OPTIONS:
-        if getattr(args, name):
+        if getattr(args, name) is not None:
             flag = name.replace("_", "-")
             raise InputError(f"{path} holds a matrix, and --{flag} is for gauge files")
     if args.backend == "gpt":
@@ -59,27 +69,69 @@ def _require_boundaries(args: Namespace, links_are_open: bool) -> None:
         raise InputError(f"the field has {own} boundaries, but {args.openqcd} has {stated} ones")
 
 
-def load(path: str, args: Namespace) -> Callable[[Any], Any]:
-    """Read the file. The function returned makes its operator for a kappa (None for a matrix)."""
+def read_links(path: str, args: Namespace) -> tuple[Any, formats.Info]:
+    """The verified links of a gauge file on the command's backend, and what the file holds."""
+    if args.backend != "gpt":
+        return formats.read(path, args.dims, args.axes)
+    from .._backends.gpt.load import read
+
+    return read(path, args.dims, processes.ranks(), args.axes)
+
+
+def load(path: str, args: Namespace) -> Source:
     if _holds_matrix(path, args):
         matrix = _matrix(path, args)
-        return lambda kappa: matrix
+        return Source(path, lambda kappa: matrix)
     if not args.kappa:
         with naming(path):  # a file that is no gauge file has a better refusal
-            look = refusing()(lambda: is_gpt_directory(path) or len(read_headers(path, args.dims)))
-            processes.ranks().on_root(look)
+            headers = partial(read_headers, path, args.dims, args.axes)
+            processes.ranks().on_root(refusing()(lambda: is_gpt_directory(path) or len(headers())))
         raise InputError(f"{path} is a gauge file, which needs --kappa")
-    options = {name: getattr(args, name) for name in ("boundary_phases", "csw", "mu")}
+    options = {"boundary_phases": args.boundary_phases, "csw": args.csw or 0, "mu": args.mu or 0}
     options |= {"cF": 1.0 if args.cF is None else args.cF, "clover": args.clover or USUAL}
-    if args.backend == "gpt":
-        from .._backends.gpt import load as gpt_load
-        from .._backends.gpt import wilson as gpt_wilson
+    links, info = read_links(path, args)
+    _require_boundaries(args, info.boundaries == "open")
+    if args.backend != "gpt":
+        return Source(path, partial(numpy_wilson.wilson, links, **options), info.axes)
+    from .._backends.gpt.wilson import wilson
 
-        links, info = gpt_load.read(path, args.dims, processes.ranks())
-        _require_boundaries(args, info.boundaries == "open")
-        return partial(gpt_wilson.wilson, links, **options)
-    _require_boundaries(args, is_open(U := formats.load(path, args.dims)))
-    return partial(numpy_wilson.wilson, U, **options)
+    return Source(path, partial(wilson, links, **options), info.axes)
+
+
+def require_an_array(paths: Sequence[str]) -> None:
+    """Refuse --axes if it would have no effect, since none of these files is a .npy array."""
+
+    def may_be_array(path: str) -> bool:
+        with suppress(Error, OSError), open_file(path) as file:
+            return npy.recognises(file.read(16))
+        return not is_gpt_directory(path)  # reading it will give a better refusal
+
+    if not processes.ranks().on_root(lambda: any(map(may_be_array, paths))):
+        raise InputError("--axes is for .npy arrays of links, and no such file is given")
+
+
+def about(sources: Sequence[Source], kappa: Any) -> dict[str, Any]:
+    """The first keys of a result's JSON: its one or two files, its kappa, and any order of axes."""
+    files = dict(zip(("file", "file2"), (source.path for source in sources), strict=False))
+    axes = next((source.axes for source in sources if source.axes), None)
+    return files | {"kappa": kappa} | ({"axes": axes} if axes else {})
+
+
+def title(about: dict[str, Any]) -> str:
+    """The start of a result's line of text, from its `about`."""
+    files = " / ".join(printable(about[key]) for key in ("file", "file2") if key in about)
+    return files + "".join(f"  {key} {about[key]}" for key in ("kappa", "axes") if about.get(key))
+
+
+def own_seed(args: Namespace, paths: Sequence[str]) -> int | str:
+    """The seed for a run on these files. Their names and content are a part of it by default.
+
+    A seed that has them already, as the JSON of such a run gives it, stays as it is.
+    """
+    if not args.independent_noise:
+        return args.seed
+    own = processes.ranks().on_root(lambda: "".join(sorted(f"/{signature(p)}" for p in paths)))
+    return f"{str(args.seed).removesuffix(own)}{own}"
 
 
 def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
@@ -89,7 +141,7 @@ def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
         found = {}
         for path in paths:
             with suppress(Error), refusing():
-                header = read_headers(path, args.dims)[0]
+                header = read_headers(path, args.dims, args.axes)[0]
                 found[path] = lattice_in_words(header.dims, header.is_open)
         return found
 
@@ -99,6 +151,7 @@ def lattices(paths: Sequence[str], args: Namespace) -> dict[str, str]:
 def recorded(args: Namespace) -> dict[str, Any]:
     """The operator's options by their JSON keys. With the gauge file, they fix the operator."""
     record = {name: getattr(args, name) for name in _GAUGE_OPTIONS}
+    record |= {"csw": args.csw or 0.0, "mu": args.mu or 0.0}
     if args.boundary_phases:
         record["boundary_phases"] = [str(p) if p.imag else p.real for p in args.boundary_phases]
     return record

@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import BinaryIO, NamedTuple
 
 from .._errors import InputError
@@ -17,6 +17,10 @@ class Kind(NamedTuple):
 
     option: str
     recognises: Callable[[BinaryIO], bool]
+
+
+Files = dict[str, tuple[Kind, Content | None]]
+"""The kind and the content of some outputs, by their paths. A file without content is removed."""
 
 
 def tagged(path: str | None, tag: str | None) -> str | None:
@@ -48,12 +52,11 @@ def _require_free(path: str, kind: Kind) -> None:
         if not os.path.exists(path):
             tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
             return
-        with open(path, "rb") as file:
-            if os.path.getsize(path) and not kind.recognises(file):
-                raise InputError(
-                    f"{kind.option} would replace {path}, which is not an earlier output of that "
-                    f"option. Give {kind.option} another name, or delete the file"
-                )
+        if holds_something(path) and not is_own(path, kind):
+            raise InputError(
+                f"{kind.option} would replace {path}, which is not known to be an earlier output "
+                f"of that option. Give {kind.option} another name, or delete the file"
+            )
         open(path, "ab").close()
 
 
@@ -75,12 +78,38 @@ def require_writable(wanted: Iterable[tuple[str | None, Kind]], inputs: Sequence
     processes.ranks().on_root(check)
 
 
-def write(kind: Kind, files: Mapping[str, Content]) -> None:
-    """Write all these files or none, on the root. A foreign file that has appeared is refused."""
+def holds_something(path: str) -> bool:
+    """Whether the path is a file whose content would be lost by writing to it."""
+    return os.path.isfile(path) and not is_stream(path) and os.path.getsize(path) > 0
+
+
+def is_own(path: str, kind: Kind) -> bool:
+    """Whether the path holds an earlier output of this kind."""
+    if not holds_something(path):
+        return False
+    with writing(path), open(path, "rb") as file:
+        return kind.recognises(file)
+
+
+def require_no_earlier(paths: Iterable[str]) -> None:
+    """Refuse to write an incomplete result if it would replace any of these files."""
+    if earlier := list(filter(holds_something, paths)):
+        raise InputError(
+            f"{earlier[0]} is kept and no file is written, since this result is incomplete. Run "
+            "the command again when it is complete, or give the outputs other names"
+        )
+
+
+def write(files: Files, is_whole: bool = True) -> None:
+    """Write all these files or none, on the root. A foreign file that has appeared is refused.
+
+    A result that is not whole replaces no file.
+    """
 
     def fill() -> None:
-        for path in files:
+        require_no_earlier(() if is_whole else files)
+        for path, (kind, _) in files.items():
             _require_free(path, kind)
-        write_whole(files)
+        write_whole({path: content for path, (_, content) in files.items()})
 
     processes.ranks().on_root(fill)

@@ -1,15 +1,15 @@
 """The pictures of `--plot`. matplotlib is an optional extra, imported only here and on demand."""
 
-import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import Error, InputError
 from .._estimator.result import Result
+from .._formats.files import printable
 from .._formats.numbering import Label
 from .._formats.writing import Content
 from .._workflows.density import Density
@@ -21,9 +21,15 @@ _FIRST_COUNT, _POINTS = 5, 400
 """The running estimate starts at so many noises, since fewer give a wild error bar, and has at most
 so many points, since more would not show."""
 _DPI, _MARK = 100, "drawn by gpt-pz"
-_UNMARKED_SIZES = ((10, 0, 3.6), (8, 0.6, 2.6), (7, 4, math.inf))
-"""The first two releases left no mark in a picture, so theirs are known by their size in inches:
-a width, and a height that is a margin and any number of rows."""
+_OWN = re.compile(
+    rb"(?:\x89PNG.{0,80}tEXtSoftware\0|%PDF-1.4\n%\xac\xdc \xab\xba\n.*/Creator\s+\("
+    rb"|<\?xml version[^>]*>\s<!DOCTYPE svg .{0,1000}<dc:title>)"
+    + _MARK.encode()
+    + rb"((?: [0-9]+)*)",
+    re.S,
+)
+"""A picture as Matplotlib writes it, with our mark as its own creator. So a page that only includes
+one of our pictures is not ours. The mark may go on with the numbers of the configurations."""
 
 
 def _format(path: str) -> str:
@@ -31,11 +37,6 @@ def _format(path: str) -> str:
     if suffix not in _FORMATS:
         raise InputError(f"the name of a plot must end in .png, .pdf or .svg, not {path!r}")
     return suffix
-
-
-def _printable(title: str) -> str:
-    """The title with an escape for each byte of a file's name that is not UTF-8."""
-    return os.fsencode(title).decode(errors="backslashreplace")
 
 
 def figure(width: float, height: float) -> Any:
@@ -53,38 +54,25 @@ def require(path: str | None) -> None:
         processes.ranks().on_root(lambda: bool(figure(1, 1)))
 
 
-def content(path: str, draw: Callable[[], Any]) -> Content:
-    """A function that writes the picture, in the format of this path and marked as gpt-pz's."""
-    metadata = {"Software" if _format(path) == "png" else "Creator": _MARK}
+def content(path: str, draw: Callable[[], Any], numbers: Iterable[int] = ()) -> Content:
+    """A function that writes the picture, in the format of this path and marked as gpt-pz's.
+
+    `numbers` are those of the configurations that it shows.
+    """
+    mark = " ".join([_MARK, *map(str, numbers)]) + "."
+    metadata = {"Software" if _format(path) == "png" else "Creator": mark}
     return lambda file: draw().savefig(file, format=_format(path), dpi=_DPI, metadata=metadata)
 
 
-def save(path: str, draw: Callable[[], Any]) -> None:
-    outputs.write(KIND, {path: content(path, draw)})
+def numbers_in(file: BinaryIO) -> list[int] | None:
+    """The numbers of the configurations in a picture that gpt-pz drew. None for any other file."""
+    if not re.match(rb"\x89PNG|%PDF|<\?xml", start := file.read(8)):
+        return None
+    found = _OWN.match(start + file.read())
+    return list(map(int, found[1].split())) if found else None
 
 
-def _inches(picture: bytes) -> tuple[float, ...]:
-    """The width and the height of a PNG, PDF or SVG of Matplotlib's, or zeros for other bytes."""
-    if picture.startswith(b"\x89PNG"):
-        return tuple(int.from_bytes(picture[at : at + 4], "big") / _DPI for at in (16, 20))
-    size = re.search(rb'(?:/MediaBox \[ |viewBox=")0 0 (\d+\.?\d*) (\d+\.?\d*)', picture)
-    return (float(size[1]) / 72, float(size[2]) / 72) if size else (0, 0)
-
-
-def _is_plot(file: BinaryIO) -> bool:
-    """Whether gpt-pz drew the picture in this file."""
-    if not re.match(rb"\x89PNG|%PDF|<\?xml", picture := file.read(8)):
-        return False
-    picture += file.read()
-    width, height = _inches(picture)
-    fits = any(
-        width == wide and abs(math.remainder(height - margin, row)) < 2 / _DPI
-        for wide, margin, row in _UNMARKED_SIZES
-    )
-    return _MARK.encode() in picture or (b"Matplotlib" in picture and fits)
-
-
-KIND = outputs.Kind("--plot", _is_plot)
+KIND = outputs.Kind("--plot", lambda file: numbers_in(file) is not None)
 
 
 def running(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -133,7 +121,7 @@ def estimates(rows: Sequence[tuple[str, str, Result]]) -> Any:
     picture = figure(10, 3.6 * len(rows))
     parts = picture.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (title, quantity, result) in zip(parts, rows, strict=True):
-        part.suptitle(_printable(title), parse_math=False)
+        part.suptitle(title, parse_math=False)
         left, right = part.subplots(1, 2)
         _draw_running(left, quantity, result)
         _draw_orders(right, result)
@@ -148,15 +136,17 @@ def weights(results: Sequence[Reweighting], labels: Mapping[int, Label | None]) 
     picture, replicas = figure(8, 0.6 + 2.6 * len(results)), dict[str, dict[int, int]]()
     for place, label in labels.items():
         replica, number = label or ("", place + 1)
-        replicas.setdefault(_printable(replica), {})[place] = number
+        replicas.setdefault(printable(replica), {})[place] = number
     column = picture.subplots(len(results), sharex=True, squeeze=False)[:, 0]
     for axes, result in zip(column, results, strict=True):
         axes.axhline(1, color="black", linestyle=":", linewidth=1)
-        for replica, numbers in replicas.items():
+        series = []
+        for numbers in replicas.values():
             points = list(numbers.values()), result.weights[[*numbers]], result.errors[[*numbers]]
-            axes.errorbar(*points, fmt="o", markersize=3, capsize=2, label=replica)
-        if len(replicas) > 1:
-            axes.legend()
+            series.append(axes.errorbar(*points, fmt="o", markersize=3, capsize=2))
+        if len(replicas) > 1:  # the space keeps Matplotlib from hiding a name that begins with _
+            for text in axes.legend(series, [f" {name}" for name in replicas]).get_texts():
+                text.set_parse_math(False)
         axes.set_title(f"{result}{', collapsed' * result.collapsed}")
         axes.ticklabel_format(useOffset=False)
         axes.set_ylabel("weight / mean")
@@ -170,7 +160,7 @@ def density(title: str, found: Density) -> Any:
     axes = picture.subplots()
     label = f"half-width {found.width:.3g}, {found.noises} noises"
     _band(axes, found.energies, found.density, found.error, label)
-    axes.set_title(_printable(title), parse_math=False)
+    axes.set_title(title, parse_math=False)
     axes.set(xlabel="energy", ylabel="density of states", ylim=(0, 1.25 * found.density.max()))
     axes.legend(loc="upper center", ncols=2)
     return picture

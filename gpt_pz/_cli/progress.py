@@ -8,6 +8,7 @@ from statistics import mean
 from tqdm import tqdm
 
 from .._estimator.meter import Meter
+from .._formats.files import printable
 from . import console, processes
 
 LONG_RUN_SECONDS = 2.0
@@ -60,7 +61,9 @@ class Progress(Meter):
         elapsed, left = now - self._started, self._seconds_left(fraction, now)
         times = f"{tqdm.format_interval(elapsed)} so far, "
         times += "planning" if left is None else f"about {tqdm.format_interval(left + 0.5)} left"
-        label = self._label + (f" ({done + 1} of {self._runs})" if self._runs > 1 else "")
+        label = printable(self._label) + (
+            f" ({done + 1} of {self._runs})" if self._runs > 1 else ""
+        )
         if sys.stderr.isatty():
             width = shutil.get_terminal_size().columns - 1
             text = tqdm.format_meter(

@@ -49,11 +49,11 @@ def run(args: Namespace) -> int:
     kappas = {f"kappa {kappa}": kappa for kappa in args.kappa or ()} or {" / ".join(files): None}
     tags = {label: f"kappa{kappa}" if len(kappas) > 1 else None for label, kappa in kappas.items()}
     estimates.check(args, files, tags.values())
-    makers = [operators.load(file, args) for file in files]
+    sources = [operators.load(file, args) for file in files]
     found, checkpoints = list[Line](), Checkpoints(args.checkpoint)
 
     def work(label: str, progress: Progress) -> Any:
-        job = args, files, makers, [kappas[label]], progress
+        job = args, sources, [kappas[label]], progress
         if args.dry_run:
             return estimates.plan(*job)
         tag, measure = tags[label], partial(estimates.measure, *job)

@@ -1,5 +1,6 @@
 """gpt-pz reweight: the weights that carry an ensemble to other masses, and openQCD's weights."""
 
+import math
 import os
 import signal
 from argparse import ArgumentTypeError, Namespace
@@ -13,24 +14,29 @@ from .._estimator.options import DEFAULT_ERROR
 from .._estimator.result import Interrupted
 from .._estimator.routes.twisted import DEFAULT_KIND, KINDS
 from .._estimator.run.signals import deferred
-from .._workflows import membership
+from .._estimator.weight import Weight
+from .._version import __version__
+from .._workflows import joining, membership
 from .._workflows.flavours import require_doublets
+from .._workflows.joining import Weighed
+from .._workflows.records import Record
 from .._workflows.reweighting import Reweighter
-from .._workflows.targets import Targets, part
+from .._workflows.targets import Target, Targets, part
 from . import (
     arguments,
+    batch,
     console,
     dry_run,
     ensemble,
     from_openqcd,
     operators,
     processes,
-    records,
     sub_grids,
     weight_files,
 )
 from .finished import Finished
 from .progress import Progress
+from .weight_files import WeightFiles
 
 _DESCRIPTION = """\
 Give each gauge file its weight, the product over the masses of
@@ -133,8 +139,8 @@ def _targets(args: Namespace) -> Targets:
     return Targets.of(part(*wanted))
 
 
-def _checked_files(args: Namespace, wanted: Targets) -> list[str]:
-    """Refuse all that can be refused before the run, and give the files that belong together."""
+def _checked_files(args: Namespace) -> list[str]:
+    """Refuse the options that can be refused at once, and give the files that belong together."""
     operators.check(args)
     if args.mu and args.twisted_mass:
         raise InputError("--twisted-mass adds the twisted mass itself, so leave --mu out")
@@ -143,11 +149,50 @@ def _checked_files(args: Namespace, wanted: Targets) -> list[str]:
     if args.mu:
         require_doublets(args.flavours)
     _require_distinct(args.files)
-    strangers = ensemble.left_out(membership.strangers(operators.lattices(args.files, args)))
-    files = [file for file in args.files if file not in strangers]
-    inputs = [*args.files, *filter(None, [args.checkpoint, args.openqcd])]
-    weight_files.check(args, list(map(os.path.normpath, files)), inputs, wanted.each)
-    return files
+    strangers = membership.strangers(operators.lattices(args.files, args))
+    ensemble.left_out(strangers.values())
+    return [file for file in args.files if file not in strangers]
+
+
+def _unwrapped(values: Sequence[float]) -> float | list[float]:
+    """A value for each mass as JSON holds it: a number for one mass, and a list for several."""
+    return values[0] if len(values) == 1 else list(values)
+
+
+def _record(name: str, target: Target, found: Weight, args: Namespace, factors: int) -> Record:
+    """The record of a weight, with None for all that depends on the other files."""
+    if target.rational:
+        wanted: Record = {"rational": list(target.rational), "kind": target.kind}
+    elif target.kind:
+        wanted = {"twisted_mass": target.twisted_mass, "kind": target.kind}
+    else:
+        wanted = {"to": _unwrapped(target.kappa), "flavours": _unwrapped(args.flavours)}
+    options = found.options | {"seed": args.seed} | operators.recorded(args)
+    options |= weight_files.patterns(args)._asdict() | {"nrw": factors if args.openqcd else None}
+    return {
+        "file": name,
+        "kappa": _unwrapped(target.kappa if target.kind else args.kappa),
+        **wanted,
+        "weight": None,
+        "error": None,
+        "log": found.log.real,
+        "sign": round(math.cos(found.log.imag)),
+        **({} if target.factor is None else {"factor": target.factor}),
+        "relative_error": found.relative_error,
+        "bias": found.bias,
+        "effective_size": None,
+        "collapsed": None,
+        "noises": found.noises,
+        "hops": found.hops,
+        "solves": found.solves,
+        "seconds": found.seconds,
+        "method": found.options["method"],
+        "backend": args.backend,
+        "seed": args.seed,
+        "version": __version__,
+        "route": found.route,
+        "options": options,
+    }
 
 
 def _obey(signals: list[int]) -> None:
@@ -156,37 +201,39 @@ def _obey(signals: list[int]) -> None:
         raise Interrupted(f"stopped by {signal.Signals(number).name}", number, [])
 
 
-def _conclude(args: Namespace, names: Sequence[str], done: dict[int, Any], stopped: bool) -> int:
-    """Print the weights of the finished files, write them unless stopped, and give the status."""
-    weighed = {names[place]: own for place, own in done.items()}
-    misfits = ensemble.misfits(weighed, args.number)
-    weighed = {name: own for name, own in weighed.items() if name not in misfits}
-    if short := len(weighed) < len(args.files):
-        console.note(f"warning: the weights cover only {len(weighed)} of {len(args.files)} files")
-    table = ensemble.report(args, weighed)
-    if stopped:  # a part of the ensemble must not replace an earlier whole
-        return 0
-    written = weight_files.write(args, table, [name for name in names if name not in misfits])
-    return written or console.REFUSED * short
+def _conclude(args: Namespace, weighed: Weighed, written: WeightFiles | None) -> int:
+    """Print the weights of the finished files, write any files, and give the exit status."""
+    with batch.brief_warnings(""):
+        found = joining.without_misfits(weighed, weight_files.patterns(args), [])
+        ensemble.left_out(found.faults)
+    if short := (count := len(found.weighed)) < len(args.files):
+        console.note(f"warning: the weights cover only {count} of {len(args.files)} files")
+    table = ensemble.report(args, found)
+    return (written.write(table, not short) if written else 0) or console.REFUSED * short
 
 
 def _run(args: Namespace) -> int:
     checkpoint = None if args.dry_run else args.checkpoint
     estimate = pade_z2(**arguments.estimator_options(args), checkpoint=checkpoint)
-    wanted = _targets(args)
-    files = _checked_files(args, wanted)
+    wanted, files = _targets(args), _checked_files(args)
     names = list(map(os.path.normpath, files))
+    written = WeightFiles(args, names, weight_files.patterns(args), wanted.each)
+    written.check([*args.files, *filter(None, [args.checkpoint, args.openqcd])])
+    written.require_nothing_lost(is_whole=len(files) == len(args.files))
     reweighter, _ = processes.ranks().on_each(lambda: Reweighter(estimate, wanted, names), bool)
 
     def weigh(file: str, progress: Progress) -> Any:
-        name, operator = os.path.normpath(file), operators.load(file, args)(args.kappa[0])
+        name, source = os.path.normpath(file), operators.load(file, args)
+        about = operators.about([source], _unwrapped(args.kappa))
+        operator = source.make(args.kappa[0])
+        del source  # with its own copy of the links
         _obey(signals)
         run = partial(reweighter.weigh, name, operator, progress=progress)
         if args.dry_run:
-            about = {"file": file, "kappa": records.unwrapped(args.kappa)}
             return dry_run.plan(args, about, progress, run)
-        pairs, field = zip(wanted.each, run(), strict=True), operator.field
-        found = [records.make(name, field, target, weight, args) for target, weight in pairs]
+        pairs = zip(wanted.each, run(), strict=True)
+        field = {"field": operator.field._asdict()} | {k: about[k] for k in about.keys() & {"axes"}}
+        found = [_record(name, *pair, args, len(wanted.each)) | field for pair in pairs]
         if len(files) > 1:
             finished.add(found)
         return found
@@ -197,7 +244,8 @@ def _run(args: Namespace) -> int:
             if args.dry_run and not stop:
                 dry_run.total(args, done.values())
             elif done and not args.dry_run:
-                status = _conclude(args, names, done, bool(stop))
+                weighed = {names[place]: own for place, own in done.items()}
+                status = _conclude(args, weighed, None if stop else written)
         if stop:
             signals.clear()
             raise stop

@@ -34,7 +34,7 @@ def add_parser(subparsers: Any) -> None:
     parser.section("output").add_argument(
         "--json", action="store_true", help="one line of JSON for each file and kappa"
     )
-    parser.set_defaults(mu=0.0, run=run)
+    parser.set_defaults(mu=None, run=run)
 
 
 def run(args: Namespace) -> int:
@@ -43,19 +43,21 @@ def run(args: Namespace) -> int:
     estimate = pade_z2(**options, inverter=inverter.chosen(args))
 
     def work(file: str, _: object) -> list[int]:
-        make, signs = operators.load(file, args), []
+        source, signs = operators.load(file, args), []
         for kappa in args.kappa or [None]:
-            found = estimate.sign_report(make(kappa))
+            found = estimate.sign_report(source.make(kappa))
+            about = operators.about([source], kappa)
             signs.append(found.value)
             if args.json:
                 console.say_json(
-                    {"file": file, "kappa": kappa, "sign": found.value}
+                    about
+                    | {"sign": found.value}
                     | {name: getattr(found, name) for name in _RECORDED}
                     | {"backend": args.backend, "seed": args.seed, "version": __version__}
                     | {"options": options | operators.recorded(args)}
                 )
             else:
-                title = file + f"  kappa {kappa}" * bool(kappa)
+                title = operators.title(about)
                 console.say(f"{title}  sign {found}  {found.hops} hops, {found.seconds:.2f} s")
         return signs
 

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import re
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection, Sequence
@@ -11,18 +10,26 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import Error, InputError
 from .._formats import numbering
 from .._formats import weights as formats
-from .._formats.numbering import Label
+from .._formats.files import printable
+from .._formats.numbering import FEWEST_CONFIGURATIONS, Label, Patterns
+from .._formats.weights import Rows
 from .._formats.writing import Content, is_stream
-from .._workflows.reweighting import FEWEST_CONFIGURATIONS, Reweighting
+from .._workflows.records import Record
+from .._workflows.reweighting import Reweighting
 from .._workflows.targets import Target
-from . import batch, console, outputs, plots, processes
+from . import console, earlier_weights, outputs, plots, processes
+from .earlier_weights import REPLICA, Reader
 from .outputs import Kind
-from .records import Record
 
-_REPLICA = "{replica}"
+_CSV_HEADER = re.compile(
+    rb"file,kappa,(to,flavours|(twisted_mass|rational),kind),weight,error,log,"
+)
+_LAST_COLUMNS = ("axes", "whole_weight", "whole_error")
+"""These columns of --csv follow all others, whichever target comes first."""
+_SIGNS = Kind("--ms1", formats.is_signs)
 
 
 class Table(NamedTuple):
@@ -30,14 +37,18 @@ class Table(NamedTuple):
 
     results: Sequence[Reweighting]
     """The weights of all gauge files, as one `Reweighting` for each target."""
+    whole: Reweighting | None
+    """Their product, if the targets are the factors of one weight."""
     records: Sequence[Record]
     """The records of those weights, as JSON prints them: one for each target and gauge file."""
+
+    @property
+    def shown(self) -> list[Reweighting]:
+        return [*self.results, *filter(None, [self.whole])]
 
 
 Part = dict[int, Label | None]
 """The configurations that go into one file: the label of each, by its place in the results."""
-Files = Callable[[Table, dict[str, Part]], dict[str, Content]]
-"""A function that gives the content of an output's files by path, from the part of each."""
 
 
 def _pattern(text: str) -> str:
@@ -48,219 +59,277 @@ def _pattern(text: str) -> str:
 
 
 def add_options(parser: Any) -> None:
-    group = parser.section(f"output (with {_REPLICA} in its name, each replica gets a file)")
+    group = parser.section(f"output (with {REPLICA} in its name, each replica gets a file)")
     group.add_argument("--json", action="store_true", help="a line of JSON for each weight")
     for name, text in (
         ("--csv", "write a row for each file and target"),
         ("--rwms", "write a line for each configuration: its number, and a weight for each target"),
-        ("--ms1", "write openQCD 2.0's ms1.dat, and beside it the signs of rational weights"),
+        ("--ms1", "write openQCD's ms1.dat, and beside it the signs of rational weights"),
         ("--plot", "draw the weights along the ensemble, as .png, .pdf or .svg"),
     ):
         group.add_argument(name, metavar="FILE", help=text)
     group.add_argument(
-        "--number",
-        type=_pattern,
-        metavar="REGEX",
-        help=r"its one group finds the configuration's number in a file's path, as in 'conf_(\d+)' "
-        "(default: the number that varies among the files)",
+        "--ms1-version",
+        choices=formats.MS1_VERSIONS,
+        help="the layout that --ms1 writes, as pyerrors names it (default 2.0)",
     )
+    for name, text in (
+        (
+            "--number",
+            r"the number, as in 'conf_(\d+)' (default: the one that varies)",
+        ),
+        ("--replica", "the replica's name, as in '(r[0-9]+)/' (default: all else that differs)"),
+    ):
+        group.add_argument(
+            name, type=_pattern, metavar="REGEX", help=f"its one group finds in a path {text}"
+        )
+
+
+def patterns(args: Namespace) -> Patterns:
+    return Patterns(args.number, args.replica)
+
+
+def _numbers(part: Part) -> list[int]:
+    """The numbers of the configurations, or 1, 2, … if their names have none."""
+    return [label.number if label else place + 1 for place, label in part.items()]
 
 
 def _cell(key: str, value: Any) -> Any:
     """A value as a CSV cell. Text that a spreadsheet would take for a formula gets a prefix."""
     if isinstance(value, list):
         value = ",".join(map(str, value))
-    if isinstance(value, str) and re.match(r"[-=+@\s]", value):
-        return f"./{value}" if key == "file" else f"'{value}"
+    if isinstance(value, str):
+        prefix = ("./" if key == "file" else "'") * bool(re.match(r"[-=+@\s]", value))
+        return prefix + printable(value)
     return value
 
 
 def _csv(table: Table, part: Part) -> bytes:
-    names = {table.results[0].names[place] for place in part}
-    records = [record for record in table.records if record["file"] in names]
-    keys = {key: None for record in records for key in record if key not in ("options", "field")}
-    text = io.StringIO()
+    starts = range(0, len(table.records), len(table.results[0].names))
+    records = [table.records[start + place] for start in starts for place in part]
+    found = {key: None for record in records for key in record if key not in ("options", "field")}
+    keys, text = sorted(found, key=_LAST_COLUMNS.__contains__), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(keys)
+    writer.writerow(_cell("", key) for key in keys)
     writer.writerows([_cell(key, record.get(key)) for key in keys] for record in records)
-    return os.fsencode(text.getvalue())
+    return text.getvalue().encode()
 
 
-def _is_csv(file: BinaryIO) -> bool:
-    header = rb"file,kappa,(to,flavours|(twisted_mass|rational),kind),weight,error,log,sign,"
-    return bool(re.match(header, file.read(100)))
-
-
-def _numbers(part: Part) -> list[int]:
-    return [label.number for label in part.values() if label]
+def _read_csv(patterns: Patterns, file: BinaryIO) -> Rows | None:
+    if not _CSV_HEADER.match(start := file.read(100)):
+        return None
+    try:
+        rows = csv.DictReader(io.StringIO((start + file.read()).decode(errors="replace"), ""))
+        weights = {row["file"]: float(row["weight"]) for row in list(rows)[::-1]}
+    except (csv.Error, TypeError, ValueError):
+        return None
+    labels = numbering.labels_if_any(weights, patterns)
+    numbers = _numbers(dict(enumerate(map(labels.get, weights))))
+    return list(zip(numbers, weights.values(), strict=True))
 
 
 def _rwms(table: Table, part: Part) -> bytes:
-    weights = np.transpose([result.weights for result in table.results])
-    return formats.rwms(_numbers(part), weights[list(part)])
+    weights = np.transpose([result.weights[list(part)] for result in table.results])
+    return formats.rwms(_numbers(part), weights)
 
 
-def _ms1(table: Table, part: Part) -> bytes:
+def _logs(table: Table, part: Part) -> np.ndarray:
+    """The complex logarithms of the weights before normalising, as [configuration, target]."""
+    return np.array([[result.estimates[place].log for result in table.results] for place in part])
+
+
+def _ms1(version: str, table: Table, part: Part) -> bytes:
     """The content of an ms1.dat. Only mass weights are normalised, since they would overflow."""
-    results, places, numbers = table.results, list(part), _numbers(part)
-    logs = np.array([[estimate.log for estimate in result.estimates] for result in results]).T
+    results, logs, numbers = table.results, _logs(table, part), _numbers(part)
     unsigned = [not result.rational for result in results]  # the others have a file of signs
     if len(negative := np.flatnonzero((np.cos(logs.imag) < 0)[:, unsigned].any(axis=1))):
         raise InputError(
-            f"the weight of {results[0].names[negative[0]]} is negative, and ms1.dat cannot hold "
-            "a sign, so it was not written. Use --rwms"
+            f"the weight of {results[0].names[list(part)[negative[0]]]} is negative, and ms1.dat "
+            "cannot hold a sign, so it was not written. Use --rwms"
         )
     if len(set(np.diff(sorted(numbers)))) > 1:
         console.note("warning: the configuration numbers have gaps, which read_rwms does not allow")
     logs = logs.real
-    if not results[0].kind:  # from the logarithms, since a weight may be too small for a float
-        logs = logs - logs.max(axis=0) + np.log([result.weights.max() for result in results])
-    return formats.ms1(numbers, logs[places])
+    if not results[0].kind:  # by the largest weight, since others may be too small for a float
+        largest = [(result, result.weights.argmax()) for result in results]
+        logs = logs + [np.log(r.weights[n]) - r.estimates[n].log.real for r, n in largest]
+    return formats.ms1(numbers, logs, version)
 
 
 def _signs_path(path: str) -> str:
     return path.removesuffix(".dat") + ".signs"
 
 
-def _signs(table: Table) -> np.ndarray:
+def _signs(table: Table, part: Part) -> np.ndarray:
     """The sign of each configuration's whole weight."""
-    phases = [[estimate.log.imag for estimate in result.estimates] for result in table.results]
-    return np.cos(np.sum(phases, axis=0))
+    return np.cos(_logs(table, part).imag.sum(axis=1))
 
 
-def _ms1_files(table: Table, parts: dict[str, Part]) -> dict[str, Content]:
-    """Each ms1.dat by its path, and beside it the signs if there is a rational weight."""
-    files: dict[str, Content] = {path: _ms1(table, part) for path, part in parts.items()}
-    if any(result.rational for result in table.results):
-        for path, part in parts.items():
-            if not is_stream(path):
-                files[_signs_path(path)] = formats.signs(_numbers(part), _signs(table)[list(part)])
-    return files
+def _picture(path: str, table: Table, part: Part) -> Content:
+    return plots.content(path, partial(plots.weights, table.shown, part), _numbers(part))
 
 
-def _warn_of_signs(table: Table, parts: dict[str, Part]) -> None:
-    for path, part in parts.items():
-        if names := [table.results[0].names[p] for p in part if _signs(table)[p] < 0]:
-            beside = "" if is_stream(path) else f", which are in {_signs_path(path)}"
-            console.note(
-                f"warning: {path} holds only moduli, as openQCD's does, but the weight is NEGATIVE "
-                f"on {' '.join(names)}. Multiply the weights by their signs{beside}"
-            )
-
-
-def _each(content: Callable[[Table, Part], Content]) -> Files:
-    return lambda table, parts: {path: content(table, part) for path, part in parts.items()}
+def _read_picture(file: BinaryIO) -> Rows | None:
+    return None if (found := plots.numbers_in(file)) is None else [(n, 1.0) for n in found]
 
 
 class _Output(NamedTuple):
-    kind: Kind
-    files: Files
-    numbered: bool
-    """Whether the output tells the configurations apart by their numbers alone."""
+    option: str
+    path: str
+    """Its path, which may contain {replica}."""
+    content: Callable[[Table, Part], Content]
+    read: Reader
+    is_chain: bool
+    """Whether a file tells the configurations apart by their numbers alone."""
+    is_normalised: bool
+    """Whether an analysis may read weights from it that depend on the other replicas."""
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.option, lambda file: self.read(file) is not None)
 
 
-def _wanted(args: Namespace) -> list[tuple[str, _Output]]:
-    """The outputs that were asked for, each after its path, which may contain {replica}."""
+class WeightFiles:
+    """The files that a command is to write. They are replaced as one set, or not at all."""
 
-    def picture(table: Table, part: Part) -> Content:
-        return plots.content(args.plot, partial(plots.weights, table.results, part))
+    def __init__(
+        self, args: Namespace, names: Collection[str], patterns: Patterns, targets: Sequence[Target]
+    ) -> None:
+        """`names` are those of all gauge files. Their labels hold even if some get no weight."""
+        if args.ms1_version and args.ms1 is None:
+            raise InputError("--ms1-version needs --ms1")
+        ms1 = partial(_ms1, args.ms1_version or formats.MS1_VERSIONS[0])
+        offered = (
+            _Output("--csv", args.csv, _csv, partial(_read_csv, patterns), False, True),
+            _Output("--rwms", args.rwms, _rwms, formats.read_rwms, True, True),
+            _Output("--ms1", args.ms1, ms1, formats.read_ms1, True, not targets[0].kind),
+            _Output("--plot", args.plot, partial(_picture, args.plot), _read_picture, False, False),
+        )
+        self._outputs = [output for output in offered if output.path is not None]
+        self._plot, self._has_signs = args.plot, any(target.rational for target in targets)
+        needed = any(patterns) or any(o.is_chain or REPLICA in o.path for o in self._outputs)
+        self._labels = (numbering.labels if needed else numbering.labels_if_any)(names, patterns)
+        self._names = list(names)
 
-    offered = (
-        (args.csv, _Output(Kind("--csv", _is_csv), _each(_csv), False)),
-        (args.rwms, _Output(Kind("--rwms", formats.is_rwms), _each(_rwms), True)),
-        (args.ms1, _Output(Kind("--ms1", formats.is_own_ms1_or_signs), _ms1_files, True)),
-        (args.plot, _Output(plots.KIND, _each(picture), False)),
-    )
-    return [(name, output) for name, output in offered if name is not None]
+    def _parts(self, output: _Output, names: Sequence[str]) -> dict[str, Part]:
+        """The configurations of each file that an output stands for, by that file's path."""
+        parts: dict[str, Part] = {}
+        for place, label in enumerate(map(self._labels.get, names)):
+            path = output.path.replace(REPLICA, label.replica) if label else output.path
+            parts.setdefault(path, {})[place] = label
+        return parts
 
+    def _signs_paths(self, output: _Output, paths: Collection[str]) -> dict[str, str]:
+        """The file of signs that belongs beside each of these files of an output, if any does."""
+        return {p: _signs_path(p) for p in paths if output.option == "--ms1" and not is_stream(p)}
 
-def _labels(args: Namespace, names: Collection[str]) -> dict[str, Label]:
-    """The label of each file. Names without numbers are refused only if an output needs them."""
-    if args.number or any(o.numbered or _REPLICA in name for name, o in _wanted(args)):
-        return numbering.labels(names, args.number)
-    return numbering.labels_if_any(names)
-
-
-def _parts(path: str, labels: Sequence[Label | None]) -> dict[str, Part]:
-    """Share out the configurations among the files that the output `path` stands for.
-
-    `labels` has each configuration's replica and number, or None if its name shows neither. The
-    keys of the result are `path` with each replica's name in place of {replica}.
-    """
-    parts: dict[str, Part] = {}
-    for place, label in enumerate(labels):
-        own = path.replace(_REPLICA, label.replica) if label else path
-        parts.setdefault(own, {})[place] = label
-    return parts
-
-
-def _require_numbers(path: str, output: _Output, labels: dict[str, Label]) -> None:
-    """Refuse names whose replicas and numbers would not be told apart in this output."""
-    option = output.kind.option
-    if _REPLICA in path and (nameless := [n for n, label in labels.items() if not label.replica]):
-        raise InputError(f"{nameless[0]} has no name before its number to put in for {_REPLICA}")
-    if output.numbered:
-        remedy = f"For a file for each replica, put {_REPLICA} in the name of {option}"
-        numbering.require_distinct(labels, remedy * (_REPLICA not in path))
-        largest = max(label.number for label in labels.values())
-        if option == "--ms1" and largest > formats.LARGEST_MS1_NUMBER:
+    def _require_labels(self, output: _Output) -> None:
+        """Refuse names whose replicas and numbers this output would not tell apart."""
+        examples = {label.replica: name for name, label in self._labels.items()}
+        if REPLICA in output.path and "" in examples:
+            raise InputError(f"{examples['']} has no name to put in for {REPLICA}; give --replica")
+        if not output.is_chain:
+            return
+        if REPLICA not in output.path and len(examples) > 1:
+            raise InputError(
+                f"{' and '.join(list(examples.values())[:2])} are of different replicas, so put "
+                f"{REPLICA} in the name of {output.option}. If they are of one, give --replica"
+            )
+        largest = max(label.number for label in self._labels.values())
+        if output.option == "--ms1" and largest > formats.LARGEST_MS1_NUMBER:
             raise InputError(f"the configuration number {largest} is too large for --ms1")
+        numbering.require_distinct(self._labels)
 
+    def check(self, inputs: Sequence[str]) -> None:
+        """Refuse now the outputs that could not be written."""
+        plots.require(self._plot)
+        wanted = []
+        for output in self._outputs:
+            self._require_labels(output)
+            wanted += [(path, output.kind) for path in self._parts(output, self._names)]
+            signs = self._signs_paths(output, self._parts(output, self._names)).values()
+            wanted += [(path, _SIGNS) for path in signs if self._has_signs]
+        outputs.require_writable(wanted, inputs)
 
-def check(
-    args: Namespace, names: Collection[str], inputs: Sequence[str], targets: Sequence[Target]
-) -> None:
-    """Refuse now the outputs that could not be written for the gauge files of these names."""
-    plots.require(args.plot)
-    labels, paths = _labels(args, names), []
-    for path, output in _wanted(args):
-        _require_numbers(path, output, labels)
-        own = list(_parts(path, list(map(labels.get, names))))
-        if output.files is _ms1_files and any(target.rational for target in targets):
-            own += [_signs_path(each) for each in own if not is_stream(each)]
-        paths += [(each, output.kind) for each in own]
-    outputs.require_writable(paths, inputs)
-    if not args.number and numbering.is_guess(names) and any(o.numbered for _, o in _wanted(args)):
-        name, label = next(iter(labels.items()))
+    def require_nothing_lost(self, is_whole: bool, names: Sequence[str] = ()) -> None:
+        """Refuse if the weights of these files, or else of all, must not replace earlier ones."""
+
+        def look() -> None:
+            for output in self._outputs:
+                parts = self._parts(output, names or self._names)
+                outputs.require_no_earlier(() if is_whole else parts)
+                for path, part in parts.items():
+                    earlier_weights.require_covered(path, output.read, _numbers(part))
+                replicas = {own.replica for part in parts.values() for own in part.values() if own}
+                pattern = earlier_weights.as_pattern(output.path, replicas)
+                if output.is_normalised and REPLICA in pattern:
+                    paths = {replica: pattern.replace(REPLICA, replica) for replica in replicas}
+                    earlier_weights.require_all_replicas(pattern, paths, output.read)
+
+        processes.ranks().on_root(look)
+
+    def _contents(self, output: _Output, table: Table) -> outputs.Files:
+        """The files of one output. The signs of an earlier ms1.dat go if the new one has none."""
+        parts = self._parts(output, table.results[0].names)
+        files: outputs.Files = {
+            path: (output.kind, output.content(table, part)) for path, part in parts.items()
+        }
+        for path, beside in self._signs_paths(output, parts).items():
+            if self._has_signs:
+                files[beside] = (
+                    _SIGNS,
+                    formats.signs(_numbers(parts[path]), _signs(table, parts[path])),
+                )
+            elif processes.ranks().on_root(partial(outputs.is_own, beside, _SIGNS)):
+                files[beside] = _SIGNS, None
+        return files
+
+    def _warn_of_signs(self, output: _Output, table: Table) -> None:
+        for path, part in self._parts(output, names := table.results[0].names).items():
+            signs = zip(part, _signs(table, part), strict=True)
+            if negative := [names[place] for place, sign in signs if sign < 0]:
+                beside = "" if is_stream(path) else f", which are in {_signs_path(path)}"
+                console.note(
+                    f"warning: {path} holds only moduli, as openQCD's does, but the weight is "
+                    f"NEGATIVE on {' '.join(negative)}. Multiply the weights by their signs{beside}"
+                )
+
+    def _warn_of_a_part(self, count: int) -> None:
+        """Warn of outputs that are normalised over very few files, or without a replica nearby."""
+        paths = [output.path for output in self._outputs if output.is_normalised]
+        if not paths or not processes.is_root():
+            return
+        if count < FEWEST_CONFIGURATIONS:
+            fault = f"over only {count} configuration{'s' * (count > 1)}"
+        elif others := numbering.other_replicas(self._labels):
+            fault = f"without the replica {others[0]}"
+        else:
+            return
         console.note(
-            f"warning: {name} is taken to be configuration {label.number}, the last number in its "
-            "name. If that is wrong, give --number"
+            f"warning: the weights in {' and '.join(paths)} are normalised {fault}, so they cannot "
+            "be joined with others. Give one command all files, or give each job --json and join "
+            "what they print with `gpt-pz combine`"
         )
 
-
-def _warn_of_a_part(args: Namespace, result: Reweighting) -> None:
-    """Warn if outputs are normalised over very few files, or without a replica in their folder."""
-    paths = [path for path in (args.csv, args.rwms, not result.kind and args.ms1) if path]
-    if not paths or not processes.is_root():
-        return
-    if (count := len(result.names)) < FEWEST_CONFIGURATIONS:
-        fault = f"over only {count} configuration{'s' * (count > 1)}"
-    elif others := numbering.other_replicas(result.names):
-        fault = f"without the replica {others[0]}"
-    else:
-        return
-    console.note(
-        f"warning: the weights in {' and '.join(paths)} are normalised {fault}, so they cannot be "
-        "joined with others. Give one command all files, or give each job --json and join what "
-        "they print with `gpt-pz combine`"
-    )
-
-
-def write(args: Namespace, table: Table, names: Collection[str]) -> int:
-    """Write each output of the weights, even if another fails, and give the exit status.
-
-    The configuration numbers come from all the file `names`, even those that have no weight. The
-    replicas of one output are divided by a common mean weight, so all are written or none.
-    """
-    labels, wanted = _labels(args, names), {o.kind.option: (p, o) for p, o in _wanted(args)}
-    _warn_of_a_part(args, table.results[0])
-
-    def save(option: str, _: object) -> None:
-        path, output = wanted[option]
-        _require_numbers(path, output, labels)
-        parts = _parts(path, list(map(labels.get, table.results[0].names)))
-        outputs.write(output.kind, output.files(table, parts))
-        if output.files is _ms1_files:
-            _warn_of_signs(table, parts)
-
-    return batch.each(list(wanted), save).exit_status()
+    def write(self, table: Table, is_whole: bool) -> int:
+        """Write the files, and give the exit status. Only a whole set replaces an earlier one."""
+        names, made = table.results[0].names, []
+        files: outputs.Files = {}
+        for output in self._outputs:
+            try:
+                files |= self._contents(output, table)
+                made.append(output)
+            except InputError as refusal:
+                console.note(f"error: {refusal}")
+        is_whole &= made == self._outputs
+        try:
+            self.require_nothing_lost(is_whole, names)
+            outputs.write(files, is_whole)
+        except Error as refusal:
+            console.note(f"error: {refusal}")
+            return console.REFUSED
+        self._warn_of_a_part(len(names))
+        for output in made:
+            if output.option == "--ms1":
+                self._warn_of_signs(output, table)
+        return console.REFUSED * (made != self._outputs)

@@ -104,3 +104,8 @@ def read_records(file: BinaryIO, offset: int, size: int, numbers: np.ndarray) ->
         run = read_at(file, offset + size * int(ascending[start]), size * (stop - start))
         records[order[start:stop]] = np.frombuffer(run, np.uint8).reshape(-1, size)
     return records
+
+
+def printable(text: str) -> str:
+    """Text such as a file's name on one line, with an escape for each unprintable character."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -3,20 +3,22 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from itertools import combinations
+from typing import BinaryIO, TypeVar
 
 import numpy as np
 
 from .. import _checks as checks
 from .._errors import Error, FileError, InputError, warn
-from .._su3 import check_links, is_open, link_trace, plaquette
+from .._su3 import check_links, is_open, link_trace, plaquette, plaquettes
 from . import ddalphaamg, hirep, lime, matrix_market, milc, nersc, npy, openqcd, openqcd_parts
 from .files import Path, naming, open_file
-from .given_dims import check_order, corner
 from .header import Block, Dims, Header, spell
+from .layout import require_file_layout
 
 T = TypeVar("T")
-_READERS = (nersc, lime, milc, npy, hirep, openqcd, ddalphaamg)
+Axes = str | Sequence[str] | None
+_READERS = (nersc, lime, milc, hirep, openqcd, ddalphaamg)
 _OTHERS = {
     rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file; unpack it first",
     rb"PK\x03\x04": "a zip or .npz archive; save the links with numpy.save",
@@ -24,6 +26,9 @@ _OTHERS = {
     rb"\xda\xe7\0\0|\0\0\xe7\xda|\x2a\xd1\0\0|\0\0\xd1\x2a": "a MILC file from before version 5",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file that it stands for",
 }
+_CLEARLY = 0.25
+"""In a wrong order of the sites, the 24 plaquettes of a corner average to 0 ± 0.05. DDalphaAMG's
+order is tried before openQCD's only if its plaquettes are higher by this, which is no chance."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,16 @@ class Info:
     plaquette: float
     checksum: str
     boundaries: str
+    axes: str | None = None
+    """For an array, which does not state it, the order of its axes that was taken."""
 
     @classmethod
     def of(cls, header: Header, plaquette: float) -> "Info":
         """The `Info` of a file with this header, whose checksum must have been verified."""
         verdict = "ok" if header.checksum else "none in file"
         boundaries = "open" if header.is_open else "periodic"
-        return cls(header.format, header.dims, header.precision, plaquette, verdict, boundaries)
+        facts = header.format, header.dims, header.precision, plaquette, verdict, boundaries
+        return cls(*facts, ",".join(header.axes) if header.axes else None)
 
 
 def checked_dims(dims: Sequence[int]) -> Dims:
@@ -63,25 +71,33 @@ def _unknown(start: bytes) -> FileError:
     )
 
 
-def read_headers(path: Path, dims: Sequence[int] | None) -> list[Header]:
+def _corner(file: BinaryIO, header: Header) -> float:
+    """The mean of the plaquettes among the first 2⁴ sites."""
+    U, _ = header.read(file, [range(2)] * 4)
+    with np.errstate(all="ignore"):  # the links are not verified yet
+        planes = combinations(range(4), 2)
+        return float(np.mean([np.moveaxis(plaquettes(U, *p), p, (0, 1))[0, 0] for p in planes]))
+
+
+def read_headers(path: Path, dims: Sequence[int] | None, axes: Axes = None) -> list[Header]:
     """The headers that fit the file's length and `dims`, the likeliest first.
 
-    There can be two, since openQCD's and DDalphaAMG's files begin alike.
+    There can be two, since openQCD's and DDalphaAMG's files begin alike, and an array with named
+    `axes` can have two orders of the directions. Other formats take no notice of `axes`.
     """
     given, headers = None if dims is None else checked_dims(dims), []
     with open_file(path) as file:
         start = file.read(2**12)
         readers = [openqcd_parts] if openqcd_parts.recognises(start) else _READERS
         found = [r.read_header(file, given) for r in readers if r.recognises(start)]
-        if not found:
+        if npy.recognises(start):
+            found = npy.read_headers(file, None if axes is None else npy.checked_axes(axes))
+        elif not found:
             raise _unknown(start)
-        if len(found) == 2:  # in the wrong order of sites, plaquettes average to 0
-            (first, error), (second, _) = (corner(file, header, size=2) for header in found)
-            found = found[::-1] if second > first + 0.1 + 3 * error else found
+        elif len(found) == 2 and _corner(file, found[1]) > _corner(file, found[0]) + _CLEARLY:
+            found.reverse()
         for header in found:
             if given in (None, header.dims):
-                if not header.states_dims:
-                    check_order(file, header)
                 # Each rank must know this before it checks its own block, so one site decides.
                 last, _ = header.read(file, [range(1)] * 3 + [range(header.dims[3])[-1:]])
                 headers.append(replace(header, is_open=is_open(last)))
@@ -104,6 +120,12 @@ def first_verified(headers: Sequence[Header], read: Callable[[Header], T]) -> T:
 def read_block(path: Path, header: Header, block: Block) -> tuple[np.ndarray, tuple[int, ...]]:
     with open_file(path) as file:
         return header.read(file, block)
+
+
+def verify_layout(path: Path, header: Header) -> None:
+    """Look for another order of the links, unless a stated plaquette is going to show one."""
+    if "plaquette" not in header.claims:
+        require_file_layout(path, header)
 
 
 def verify_checksum(header: Header, shares: Sequence[tuple[int, ...]]) -> None:
@@ -137,10 +159,9 @@ def verify_claims(path: Path, header: Header, plaquette: float, link_trace: floa
         if abs(measured[name] - float(stated)) <= last_digit + rounding:
             continue
         fault = f"states the {name} {stated}, but the links give {measured[name]:.10f}"
+        require_file_layout(path, header)  # which names the cause, and which no checksum sees
         if not (header.claims_are_comments and header.checksum):
             raise FileError(f"{header.explain(float(stated) - measured[name])}the header {fault}")
-        with open_file(path) as file:
-            check_order(file, header)  # which no checksum sees
         stale.append(
             f"{path}: a comment {fault}. The checksum is right, so the comment is taken to be "
             f"stale; make sure that the dims are {spell(header.dims)}"
@@ -149,6 +170,7 @@ def verify_claims(path: Path, header: Header, plaquette: float, link_trace: floa
 
 
 def _verified(path: Path, header: Header) -> tuple[np.ndarray, Info]:
+    verify_layout(path, header)
     U, share = read_block(path, header, [range(extent) for extent in header.dims])
     verify_checksum(header, [share])
     check_links(U, open_end=header.is_open)
@@ -159,21 +181,24 @@ def _verified(path: Path, header: Header) -> tuple[np.ndarray, Info]:
     return U, info
 
 
-def _read(path: Path, dims: Sequence[int] | None) -> tuple[np.ndarray, Info]:
+def read(
+    path: Path, dims: Sequence[int] | None = None, axes: Axes = None
+) -> tuple[np.ndarray, Info]:
+    """The verified links of a gauge file, and what it holds."""
     with naming(path):
-        return first_verified(read_headers(path, dims), lambda header: _verified(path, header))
+        headers = read_headers(path, dims, axes)
+        return first_verified(headers, lambda header: _verified(path, header))
 
 
-def load(path: Path, dims: Sequence[int] | None = None) -> np.ndarray:
+def load(path: Path, dims: Sequence[int] | None = None, axes: Axes = None) -> np.ndarray:
     """The links U[mu, x, y, z, t, a, b] of a gauge file in any known format.
 
     They are verified against all that the file states, and to be in SU(3), but not reunitarised.
     With open boundaries, the last links in time are 0.
-    `dims`, as (x, y, z, t), is needed only for a file that does not state them.
+    `dims`, as (x, y, z, t), is needed only for a file that does not state them. `axes`, such as
+    "mu,t,z,y,x", is the order of the first five axes of a .npy array, if it is not the usual one.
     """
-    return _read(path, dims)[0]
-
-
-def inspect(path: Path, dims: Sequence[int] | None = None) -> Info:
-    """Read and verify a gauge file as `load` does, and say what it holds."""
-    return _read(path, dims)[1]
+    U, info = read(path, dims, axes)
+    if axes is not None and not info.axes:
+        raise InputError(f"axes is for .npy arrays, and {path} is in the format {info.format}")
+    return U

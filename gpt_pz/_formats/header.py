@@ -44,7 +44,10 @@ class Header:
     checksum: Checksum | None = None
     claims: dict[str, Decimal] = field(default_factory=dict)
     """The "plaquette" and the "link trace", where stated, with the digits that were printed."""
-    states_dims: bool = True
+    axes: tuple[str, ...] | None = None
+    """For an array, which does not state it, the order of its axes that is taken."""
+    time_first: bool = False
+    """Whether the directions along such an array's axis mu are t, x, y, z, and not x, y, z, t."""
     claims_are_comments: bool = False
     """Whether the `claims` may be stale in a file whose checksum is right."""
     halves_ends: bool = False
@@ -83,14 +86,17 @@ class Header:
         shape = [len(axis) for axis in block]
         stored = records.view(self.dtype).reshape(*shape, 4, self.rows, 3)
         U = np.empty((4, *shape, 3, 3), dtype=complex)
-        with np.errstate(all="ignore"):  # a damaged file can hold any bits
-            for mu, u in enumerate(U):
-                u[..., : self.rows, :] = stored[..., mu, :, :]
-                if self.swapped:
-                    u[..., : self.rows, :] = 1j * u[..., : self.rows, :].conj()
-                if self.rows == 2:
-                    u[..., 2, :] = np.cross(u[..., 0, :], u[..., 1, :]).conj()
+        for mu, u in enumerate(U):
+            self.decode(stored[..., mu, :, :], u)
         return U, share
+
+    def decode(self, stored: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill `out` with the 3x3 matrices that the stored rows stand for, and return it."""
+        with np.errstate(all="ignore"):  # a damaged file can hold any bits
+            out[..., : self.rows, :] = 1j * stored.conj() if self.swapped else stored
+            if self.rows == 2:
+                out[..., 2, :] = np.cross(out[..., 0, :], out[..., 1, :]).conj()
+        return out
 
 
 def spell(dims: Sequence[int]) -> str:

@@ -163,7 +163,6 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         stored_rows,
         checksum=_checksum(texts.get("scidac-checksum", "")),
         claims=_claims(texts),
-        states_dims=stated is not None,
         claims_are_comments=stated is not None,
     )
     header.check_size(size)

@@ -90,7 +90,6 @@ def read_header(file: BinaryIO, dims: Dims | None) -> Header:
         rows,
         checksum=Checksum((parse_word(stated),), share, operator.add) if stated else None,
         claims={name: parse_number(name, value(k)) for name, k in _CLAIMS.items() if value(k)},
-        states_dims=all(extents),
     )
     header.check_size(size)
     return header

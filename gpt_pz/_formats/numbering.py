@@ -1,4 +1,8 @@
-"""The replica and the number of each configuration, from the names of an ensemble's files."""
+"""The replica and the number of each configuration, from the paths of an ensemble's files.
+
+Paths that differ in anything but their number belong to different replicas. Where the number or
+the replica is in doubt, the names are refused, since a wrong chain has a wrong autocorrelation.
+"""
 
 import os
 import re
@@ -9,12 +13,19 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError
 
-_OPENQCD = re.compile(r"(?:^|[0-9/])n([0-9]+)(?:_b0)?$")
-"""The end of a name such as H101r000n120. That is its number, even if only the replica varies."""
-_INTEGER, _REPLICA = re.compile("[0-9]+"), re.compile("(?:.*[0-9_])?r[0-9]+")
-
+FEWEST_CONFIGURATIONS = 5
+"""The fewest configurations of a replica over which pyerrors takes an average."""
+_OPENQCD = re.compile(r"(?:(?:^|[0-9/])n(?=[0-9]+$)|n(?=[0-9]+_b0$)|r[0-9]+n)([0-9]+)[^/]*$")
+"""The number in a name such as H101r000n120 or X450r001n7.lime, even if only the replica varies."""
+_INTEGER, _REPLICA_FOLDER = re.compile("[0-9]+"), re.compile("(?:.*[0-9_])?r[0-9]+")
+_STREAM = re.compile("(?<![a-z])(r|rep|replica|run|s|stream)[-_.]?$", re.I)
+"""The words after which an integer counts streams, and not configurations."""
+_GAP = "\0"
+"""What stands for the number in a path. No path can hold it."""
 
 _Span = tuple[int, int]
+_Column = Sequence[_Span]
+"""Where one integer is in each of the paths."""
 
 
 class Label(NamedTuple):
@@ -24,139 +35,202 @@ class Label(NamedTuple):
     number: int
 
 
+class Patterns(NamedTuple):
+    """The user's regular expressions, whose one group finds the number or the replica in a path."""
+
+    number: str | None = None
+    replica: str | None = None
+
+    @classmethod
+    def checked(cls, number: Any, replica: Any) -> "Patterns":
+        return cls(*(None if text is None else checked_pattern(text) for text in (number, replica)))
+
+
 def checked_pattern(pattern: str) -> str:
-    """Check that the pattern is a regular expression with one group, for the number to find."""
+    """Check that the pattern is a regular expression with one group."""
     try:
         groups = re.compile(pattern).groups
-    except re.error as error:
+    except (re.error, TypeError) as error:
         raise InputError(f"{pattern!r} is not a regular expression: {error}") from None
     if groups != 1:
-        raise InputError(rf"{pattern!r} needs one group round the number, as in 'conf_(\d+)'")
+        raise InputError(rf"{pattern!r} needs one group round what it finds, as in 'conf_(\d+)'")
     return pattern
 
 
-def _matched(path: str, pattern: str) -> _Span:
+def _matched(path: str, pattern: str, what: str, form: str) -> _Span:
+    """Where the pattern's group is in the path. Its text must fit the expression `form`."""
     found = re.search(pattern, path)
-    if not found or not _INTEGER.fullmatch(found[1] or ""):
-        raise InputError(f"{pattern!r} finds no configuration number in {path}")
+    if not found or found[1] is None or not re.fullmatch(form, found[1], re.S):
+        raise InputError(f"{pattern!r} finds no {what} in {path}")
     return found.span(1)
+
+
+def _doubt(paths: Sequence[str], what: str) -> InputError:
+    return InputError(
+        f"the {what} of {' and '.join(dict.fromkeys([paths[0], paths[-1]]))} is in doubt. Say "
+        r"where it is by --replica or --number, as in --replica '_s(\d+)' --number 'conf_(\d+)'"
+    )
 
 
 def _integers(path: str, start: int, stop: int) -> list[_Span]:
-    """Where the integers in a stretch of the path are, the last one first."""
-    return [found.span() for found in _INTEGER.finditer(path, start, stop)][::-1]
+    """Where the integers are that may be the number, in a stretch of the path, the last first."""
+    found = _INTEGER.finditer(path, start, stop)
+    return [each.span() for each in found if not _STREAM.search(path, 0, each.start())][::-1]
 
 
-def _most_varied(paths: Sequence[str], integers: Sequence[list[_Span]]) -> Sequence[_Span] | None:
-    """The span in each path of the integer that takes the most values, or None if none varies.
+def _values(paths: Sequence[str], column: _Column) -> tuple[int, ...]:
+    return tuple(int(path[a:b]) for path, (a, b) in zip(paths, column, strict=True))
 
-    The k-th spans of all paths are compared with each other. The lowest k wins a tie.
+
+def _varying(paths: Sequence[str], columns: Iterable[_Column]) -> _Column | None:
+    """The column that counts the configurations, or None if none varies.
+
+    Of several that vary, it must look like a chain beside streams: it has more values than any
+    other and enough for an average, and it counts higher.
     """
-    best, most = None, 1
-    for spans in zip(*integers, strict=False):
-        values = {int(path[a:b]) for path, (a, b) in zip(paths, spans, strict=True)}
-        if len(values) > most:
-            best, most = spans, len(values)
-    return best
+    found = {_values(paths, column): column for column in list(columns)[::-1]}
+    sizes = {values: (len(set(values)), max(values)) for values in found if len(set(values)) > 1}
+    if not sizes:
+        return None
+    *others, best = sorted(sizes, key=sizes.__getitem__)
+    count, highest = sizes[best]
+    for other_count, other_highest in map(sizes.__getitem__, others):
+        if count < max(FEWEST_CONFIGURATIONS, other_count + 1) or highest <= other_highest:
+            raise _doubt(paths, "number or the replica")
+    return found[best]
 
 
-def _spans(paths: Sequence[str]) -> Sequence[_Span]:
+def _numbers(paths: Sequence[str]) -> _Column:
     """Where the configuration's number is in each path."""
-    cuts = [path.rfind("/") + 1 for path in paths]
-    in_names = [_integers(path, cut, len(path)) for path, cut in zip(paths, cuts, strict=True)]
     if all(ends := list(map(_OPENQCD.search, paths))):
         return [end.span(1) for end in ends if end]
-    if varied := _most_varied(paths, in_names):
-        return varied
-    if len({path[cut:] for path, cut in zip(paths, cuts, strict=True)}) == 1:
-        in_folders = [_integers(path, 0, cut) for path, cut in zip(paths, cuts, strict=True)]
-        if varied := _most_varied(paths, in_folders):
-            return varied
-    return [
-        spans[0] if spans else _numbered_folder(path)
-        for path, spans in zip(paths, in_names, strict=True)
-    ]
+    cuts = {path: path.rfind("/") + 1 for path in paths}
+    in_names = [_integers(path, cuts[path], len(path)) for path in paths]
+    if all(in_names) and len(set(map(len, in_names))) > 1:
+        raise _doubt(paths, "number or the replica")
+    columns = list(zip(*in_names, strict=False))
+    if varying := _varying(paths, columns):
+        return varying
+    folders = [re.search("(?:^|/)([0-9]+)/[^/]*$", path) for path in paths]
+    numbered = [folder.span(1) for folder in folders if folder] if all(folders) else None
+    set_off = [column for column in columns if re.search("(^|[-_./])$", paths[0][: column[0][0]])]
+    if len({path[cuts[path] :] for path in paths}) == 1:
+        in_folders = (_integers(path, 0, cuts[path]) for path in paths)
+        if varying := _varying(paths, zip(*in_folders, strict=False)):
+            if columns and (set_off or list(varying) != numbered):  # as in a1/conf.8 and a2/conf.8
+                raise _doubt(paths, "number or the replica")
+            return varying
+    if not columns and not numbered:
+        bare = next(path for path, found in zip(paths, in_names, strict=True) if not found)
+        raise InputError(f"the name {bare} has no configuration number in it; give --number")
+    if numbered and not set_off:
+        return numbered
+    if len(choices := set_off or columns) > 1:
+        raise _doubt(paths, "number")
+    return choices[0]
 
 
-def _numbered_folder(path: str) -> _Span:
-    """Where the number is in a path such as 100/conf.lime."""
-    if not (found := re.search("(?:^|/)([0-9]+)/[^/]*$", path)):
-        raise InputError(f"the name {path} has no configuration number in it")
-    return found.span(1)
+def _without_numbers(paths: Sequence[str], numbers: _Column) -> list[str]:
+    """The paths with a `_GAP` for their number, also where all repeat it, as 10/conf.10 does."""
+    values, columns = _values(paths, numbers), [numbers]
+    if len(set(values)) > 1 and max(values) >= FEWEST_CONFIGURATIONS:  # or it may be chance
+        others = zip(*(_integers(path, 0, len(path)) for path in paths), strict=False)
+        columns += [column for column in others if _values(paths, column) == values]
+    found = []
+    for path, spans in zip(paths, zip(*columns, strict=True), strict=True):
+        for start, stop in sorted(set(spans), reverse=True):
+            path = path[:start] + _GAP + path[stop:]
+        found.append(path)
+    return found
+
+
+def _replicas(streams: Mapping[str, str], is_openqcd: bool) -> dict[str, str]:
+    """The shortest names that tell the replicas apart, by their paths with a `_GAP`.
+
+    `streams` has one real path for each. A name is the file's before the number, or the folder's,
+    or else all that the paths do not have in common.
+    """
+    stems, folders = list[str](), list[str]()
+    for stream in streams:
+        *_, folder, name = f"/{stream.partition(_GAP)[0]}".split("/")
+        stems.append(name.removesuffix("n").rstrip("._-") or folder)
+        folders.append(folder)
+    shared = os.path.commonprefix(list(streams)).partition(_GAP)[0].rfind("/") + 1
+    ending = os.path.commonprefix([stream[::-1] for stream in streams])[::-1]
+    extension = "".join(ending.rpartition(_GAP)[2].partition(".")[1:])
+    rests = [stream[shared:].removesuffix(extension) for stream in streams]
+    choices = [stems, folders, [re.sub("[_./\0]+", "_", rest).strip("_") for rest in rests]]
+    if is_openqcd:  # the name is that of the run, so another folder may or may not be another run
+        choices = [stems]
+    elif all(map(_REPLICA_FOLDER.fullmatch, folders)):
+        choices.insert(0, folders)
+    # One folder may have been named by a relative path and by an absolute one.
+    tails = {stream[n + 1 :] for stream in streams for n, c in enumerate(stream) if c == "/"}
+    for names in choices if tails.isdisjoint(streams) else ():
+        if len(set(names)) == len(streams) and (all(names) or len(streams) == 1):
+            return dict(zip(streams, names, strict=True))
+    raise _doubt(list(streams.values()), "replica")
 
 
 def _normal(names: Iterable[Any]) -> list[str]:
     return [os.path.normpath(str(name)).replace(os.sep, "/") for name in names]
 
 
-def labels(names: Collection[Any], pattern: str | None = None) -> dict[Any, Label]:
-    """The replica and the number of each configuration, by its name. Two names may get the same.
+def labels(names: Collection[Any], patterns: Patterns) -> dict[Any, Label]:
+    """The replica and the number of each configuration, by its name. Two names may get the same."""
+    paths, replicas = _normal(names), None
+    visible = paths
+    if patterns.replica:
+        spans = [_matched(path, patterns.replica, "replica", ".*") for path in paths]
+        pairs = list(zip(paths, spans, strict=True))
+        replicas = [path[a:b].replace("/", "_") for path, (a, b) in pairs]
+        visible = [
+            path[:a] + _INTEGER.sub(lambda n: "r" * len(n[0]), path[a:b]) + path[b:]
+            for path, (a, b) in pairs
+        ]
+    is_openqcd = all(map(_OPENQCD.search, paths))
+    if patterns.number:
+        numbers: _Column = [
+            _matched(p, patterns.number, "configuration number", "[0-9]+") for p in paths
+        ]
+    else:
+        numbers = _numbers(paths if is_openqcd else visible)
+    if replicas is None:
+        streams = _without_numbers(paths, numbers)
+        found = _replicas(dict(zip(streams, paths, strict=True)), is_openqcd)
+        replicas = [found[stream] for stream in streams]
+    return dict(zip(names, map(Label, replicas, _values(paths, numbers)), strict=True))
 
-    The number is the group of `pattern`, or else the integer that varies most among the names: in
-    the files' own names if any does, and the last of them if there is a tie. The replica is the
-    name before the number, without an n. It is the folder's name if that is like r0 or H101r000, or
-    if the names repeat in several folders.
-    """
-    paths = _normal(names)
-    if not pattern and all(re.search("n[0-9]+_b0$", path) for path in paths):  # openQCD's blocks
-        paths = [path.removesuffix("_b0") for path in paths]
-    spans = [_matched(path, pattern) for path in paths] if pattern else _spans(paths)
-    by_name, by_folder = [], []
-    for path, (start, stop) in zip(paths, spans, strict=True):
-        *_, folder, name = f"/{path[:start]}".split("/")
-        name, number = name.removesuffix("n").rstrip("._-"), int(path[start:stop])
-        by_name.append(Label(name or folder, number))
-        by_folder.append(Label(folder, number))
-    folders = [label.replica for label in by_folder]
-    telling = all(map(_REPLICA.fullmatch, folders)) or len(set(by_folder)) > len(set(by_name))
-    found = (
-        by_folder if telling and all(folders) and not all(map(_OPENQCD.search, paths)) else by_name
-    )
-    return dict(zip(names, found, strict=True))
 
-
-def labels_if_any(names: Collection[Any], pattern: str | None = None) -> dict[Any, Label]:
-    """The replica and the number of each file, by name. Empty if any name has no number."""
+def labels_if_any(names: Collection[Any], patterns: Patterns) -> dict[Any, Label]:
+    """The `labels`, or none if the names do not show them."""
     try:
-        return labels(names, pattern)
+        return labels(names, patterns) if names else {}
     except InputError:
         return {}
 
 
-def other_replicas(names: Collection[Any]) -> list[str]:
+def other_replicas(found: Mapping[Any, Label]) -> list[str]:
     """The replicas that lie beside these files, and that none of them belongs to.
 
     They are known by their names: H101r001n1 beside H101r000n1, or a folder r1 beside r0.
     """
-    paths = _normal(names)
-    own, found = {label.replica for label in labels_if_any(paths).values()}, set()
-    for folder in {os.path.dirname(path) or "." for path in paths}:
+    own, others = {label.replica for label in found.values()}, set()
+    for folder in {os.path.dirname(path) or "." for path in _normal(found)}:
         outer = os.path.dirname(folder) or "." if os.path.basename(folder) in own else folder
         with suppress(OSError):
             runs = (re.fullmatch("(.*r[0-9]+)(?:n[0-9]+)?", entry) for entry in os.listdir(outer))
-            found |= {run[1] for run in runs if run}
+            others |= {run[1] for run in runs if run}
     ensembles = {replica.rstrip(string.digits) for replica in own}
-    return sorted(other for other in found - own if other.rstrip(string.digits) in ensembles)
+    return sorted(other for other in others - own if other.rstrip(string.digits) in ensembles)
 
 
-def is_guess(names: Iterable[Any]) -> bool:
-    """Whether `labels` must guess, since several integers of the names take equally many values."""
-    paths = _normal(names)
-    integers = (map(int, _INTEGER.findall(os.path.basename(path))[::-1]) for path in paths)
-    counts = sorted(len(set(values)) for values in zip(*integers, strict=False))
-    return counts[-2:] == [len(paths)] * 2 and not all(map(_OPENQCD.search, paths))
-
-
-def require_distinct(found: Mapping[Any, Label], remedy: str = "") -> None:
-    """Refuse two names with one label.
-
-    With a `remedy` to suggest for it, two replicas must not have a number in common either.
-    """
-    seen: dict[Any, Any] = {}
+def require_distinct(found: Mapping[Any, Label]) -> None:
+    """Refuse two names with one label."""
+    seen: dict[Label, Any] = {}
     for name, label in found.items():
-        first = seen.setdefault(label.number if remedy else label, name)
-        if first != name:
+        if (first := seen.setdefault(label, name)) != name:
             raise InputError(
-                f"{first} and {name} both have the configuration number {label.number}. "
-                + (remedy if found[first] != label else "If that is wrong, give --number")
+                f"{first} and {name} both have the configuration number {label.number}. If that "
+                "is wrong, give --number or --replica"
             )

@@ -47,15 +47,18 @@ def _fill(file: BinaryIO, content: Content) -> None:
     file.flush()
 
 
-def write_whole(files: Mapping[str, Content]) -> None:
+def write_whole(files: Mapping[str, Content | None]) -> None:
     """Write all these files, or raise `FileError` and change none of them.
 
     Each is written beside its place under a name of its own, so that two jobs cannot mix their
-    bytes, and is renamed once all are on the disk. A symbolic link is followed.
+    bytes, and is renamed once all are on the disk. A symbolic link is followed. A file
+    without content is removed then.
     """
     drafts: dict[str, str] = {}
     try:
         for path, content in files.items():
+            if content is None:
+                continue
             with writing(path):
                 if _in_place(path):
                     with open(path, "ab" if is_stream(path) else "wb") as stream:
@@ -68,6 +71,9 @@ def write_whole(files: Mapping[str, Content]) -> None:
                     os.fsync(draft.fileno())
                 with suppress(OSError):  # there may be no earlier file, or no modes on this disk
                     shutil.copymode(path, drafts[path])
+        for path in (path for path, content in files.items() if content is None):
+            with writing(path), suppress(FileNotFoundError):
+                os.unlink(path)
         for path, name in drafts.items():
             with writing(path):
                 os.replace(name, os.path.realpath(path))

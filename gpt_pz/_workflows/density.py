@@ -26,6 +26,9 @@ _RESIDUAL = 1e-4
 · width, which is far below the error of any number of noises."""
 _TRIAL_STEPS = 1024
 """A spectrum of few distinct levels is done within this many, however narrow the width is."""
+_MOST_ENERGIES, _BYTES_PER_SAMPLE = 10**6, 32
+"""More energies than the first are taken for a mistake, since each costs time at every step. Each
+noise and energy holds the second number of bytes while the errors are found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,14 @@ def spectral_bounds(H: Any) -> tuple[float, float]:
             break
     nodes = sequence.nodes(eigvals_only=True)
     return float(nodes[0]), float(nodes[-1])
+
+
+def require_room(energies: int, noises: int) -> None:
+    """Refuse more energies and noises than can be held, before any memory is spent on them."""
+    if energies > _MOST_ENERGIES:
+        raise LimitError(f"{energies} energies (--points) are over the limit of {_MOST_ENERGIES}")
+    what = f"{energies} energies (--points) with {noises} noises"
+    checks.require_memory(what, _BYTES_PER_SAMPLE * energies * noises)
 
 
 def _require_affordable(
@@ -112,6 +123,7 @@ def density_of_states(
         raise InputError(
             f"too few noises for an error bar: {noises}; use at least {_FEWEST_NOISES}"
         )
+    require_room(len(grid), noises)
     matrix, noise = _hermitian(H), Noise(checked_seed(seed))
     size, samples, hops = matrix.fields.size, [], 2
     for start in range(0, noises, matrix.fields.batch):

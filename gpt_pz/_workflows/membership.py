@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._backends.gauge_field import GaugeField
 from .._formats.numbering import Label
@@ -28,12 +29,15 @@ def strangers(lattices: Mapping[Any, str]) -> dict[Any, str]:
 
 def _originals(fields: Mapping[Any, GaugeField]) -> dict[Any, Any]:
     """Map each configuration that repeats an earlier field to the last one that held that field."""
-    names, traces = list(fields), np.array([field.traces for field in fields.values()])
-    found = {}
-    for i, name in enumerate(names):
-        same = np.isclose(traces[:i], traces[i], rtol=1e-6, atol=_SAME_TRACES).all(axis=1)
-        if same.any():
-            found[name] = names[np.flatnonzero(same)[-1]]
+    if not fields:
+        return {}
+    traces, rows = np.unique([f.traces for f in fields.values()], axis=0, return_inverse=True)
+    close = KDTree(traces).query_ball_point(traces, _SAME_TRACES + 1e-6 * abs(traces).max(), np.inf)
+    found, last = {}, dict[int, Any]()
+    for name, row in zip(fields, rows.ravel().tolist(), strict=True):
+        if (field := min(close[row])) in last:
+            found[name] = last[field]
+        last[field] = name
     return found
 
 

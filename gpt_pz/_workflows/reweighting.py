@@ -1,5 +1,6 @@
 """Reweighting an ensemble from the action that it was made with to another."""
 
+import math
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,17 +16,14 @@ from .._backends.protocol import MassiveOperator, Operator
 from .._errors import InputError, warn
 from .._estimator.api import pade_z2
 from .._estimator.meter import Forecast, Foreseen
-from .._estimator.result import import_pyerrors
+from .._estimator.result import import_pyerrors, principal
 from .._estimator.routes.rational import Rational
 from .._estimator.weight import Weight
 from .._formats import numbering
-from .._formats.numbering import Label
+from .._formats.numbering import FEWEST_CONFIGURATIONS, Label, Patterns
 from . import membership
 from .saved_runs import SavedRuns
 from .targets import Part, Target, Targets, part
-
-FEWEST_CONFIGURATIONS = 5
-"""The fewest configurations of a replica over which pyerrors takes an average."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +42,18 @@ class Reweighting:
     """The unbiased ratios of det(1 - κD), before normalising."""
     twisted_mass: float | None = None
     kind: str | None = None
-    """The μ and the kind of one of openQCD's weights, or None. `kappa` is then the ensemble's."""
-    _unnamed: bool = field(default=False, repr=False)
+    """The μ and the kind of one of openQCD's weights, or None. `kappa` is then the ensemble's.
+    The product of all factors of an input file has the kind "whole"."""
     rational: Rational | None = None
     """The degree, ra and rb of a rational weight, whose kind is "rwrat"."""
+    _patterns: Patterns | None = field(default=None, repr=False)
+    """How the names show the replicas and the numbers. None if they are only places in a list."""
 
     @property
     def _labels(self) -> list[Label]:
-        if self._unnamed:
+        if self._patterns is None:
             return [Label("", place + 1) for place in range(len(self.names))]
-        numbering.require_distinct(labels := numbering.labels(self.names))
+        numbering.require_distinct(labels := numbering.labels(self.names, self._patterns))
         return list(labels.values())
 
     @property
@@ -61,22 +61,34 @@ class Reweighting:
         """The configuration numbers: the integer that varies among the names, or else 1, 2, …."""
         return [label.number for label in self._labels]
 
-    def to_pyerrors(self, name: str) -> Any:
+    @property
+    def replicas(self) -> list[str]:
+        """The name of each configuration's replica."""
+        return [label.replica for label in self._labels]
+
+    def to_pyerrors(self, name: str, values: Mapping[Any, float] | None = None) -> Any:
         """The weights as a `pyerrors.Obs` of this ensemble, over the configuration numbers.
 
-        If replicas have numbers in common, each is one of the `Obs`, such as "H101|r000" for the
-        name "H101" and the files H101r000n1, H101r000n2, and so on.
+        Each of several replicas is one of the `Obs`, such as "H101|r000" for the name "H101" and
+        the files H101r000n1, H101r000n2, and so on. With `values`, which has an observable for each
+        of the `names`, it is that observable's `Obs` over the same configurations.
         """
-        labels, replicas = self._labels, dict[str, dict[int, float]]()
-        apart = len({label.number for label in labels}) < len(labels)
-        for (replica, number), weight in zip(labels, self.weights, strict=True):
-            own = f"{name}|{replica.removeprefix(name)}" if apart else name
-            replicas.setdefault(own, {})[number] = weight
+        if values is not None and (absent := [own for own in self.names if own not in values]):
+            raise InputError(f"values has nothing under the name {absent[0]!r}")
+        numbers = self.weights if values is None else [values[own] for own in self.names]
+        replicas = dict[str, dict[int, float]]()
+        for (replica, number), value in sorted(zip(self._labels, numbers, strict=True)):
+            replicas.setdefault(replica, {})[number] = value
         if min(map(len, replicas.values())) < FEWEST_CONFIGURATIONS:
-            raise InputError(f"pyerrors needs at least {FEWEST_CONFIGURATIONS} configurations")
-        idl = [sorted(own) for own in replicas.values()]
-        samples = [np.array([own[number] for number in sorted(own)]) for own in replicas.values()]
-        return import_pyerrors().Obs(samples, list(replicas), idl=idl)
+            raise InputError(
+                f"pyerrors needs at least {FEWEST_CONFIGURATIONS} configurations in each replica, "
+                f"and here are {', '.join(f'{len(own)} in {r!r}' for r, own in replicas.items())}"
+            )
+        names = (
+            [f"{name}|{r.removeprefix(name)}" for r in replicas] if len(replicas) > 1 else [name]
+        )
+        samples = [np.array(list(own.values()), float) for own in replicas.values()]
+        return import_pyerrors().Obs(samples, names, idl=list(map(list, replicas.values())))
 
     @property
     def effective_size(self) -> float:
@@ -153,17 +165,27 @@ def _over_their_mean(estimates: Sequence[Weight]) -> tuple[np.ndarray, np.ndarra
     return weights, abs(weights) * np.sqrt(variances)
 
 
+def product(factors: Iterable[Weight]) -> Weight:
+    """The product of weights with independent noise, which is unbiased as they are."""
+    first, *_ = each = list(factors)
+    names = "offset", "bias", "noises", "hops", "seconds", "modes", "solves"
+    sums: dict[str, Any] = {name: sum(getattr(own, name) for own in each) for name in names}
+    log, error = sum(own.log for own in each), math.hypot(*(own.relative_error for own in each))
+    route = "; ".join(own.route for own in each)
+    return replace(first, log=principal(log), relative_error=error, route=route, **sums)
+
+
 def normalised(
-    wanted: Sequence[Target], found: Mapping[Any, Sequence[Weight]], unnamed: bool = False
+    wanted: Sequence[Target], found: Mapping[Any, Sequence[Weight]], patterns: Patterns | None
 ) -> list[Reweighting]:
     """Normalise the weights in `found`, which has each configuration's by name, target by target.
 
-    With `unnamed`, the names are only the places of the configurations.
+    Without `patterns`, the names are only the places of the configurations.
     """
     columns, names = zip(*found.values(), strict=True), tuple(found)
     results = [
         Reweighting(
-            kappa, names, *_over_their_mean(estimates), estimates, mu, kind, unnamed, rational
+            kappa, names, *_over_their_mean(estimates), estimates, mu, kind, rational, patterns
         )
         for (kappa, mu, kind, rational, _), estimates in zip(wanted, columns, strict=True)
     ]
@@ -201,6 +223,8 @@ def reweight(
     twisted_mass: float | Sequence[float] | None = None,
     kind: str | None = None,
     rational: Sequence[float] | None = None,
+    number: str | None = None,
+    replica: str | None = None,
 ) -> list[Reweighting]:
     """For each target in `to`, the weights of an ensemble that was made at `kappa`.
 
@@ -215,21 +239,25 @@ def reweight(
     With `twisted_mass` in place of `to` and `flavours`, each of its values is a target, and the
     weights are those of `pade_z2.twisted_mass_weight` of this `kind`. With
     `rational=(degree, ra, rb)` in their place, they are those of `pade_z2.rational_weight`.
+
+    `number` and `replica` are regular expressions whose one group finds those in each name.
     """
     if not isinstance(operators, Iterable) or isinstance(operators, str):
         raise InputError(f"operators must be a list, a generator or a dict, not {operators!r}")
     names = operators.keys() if isinstance(operators, Mapping) else None
     wanted = Targets.of(part(kappa, to, flavours, twisted_mass, kind, rational))
-    reweighter = Reweighter(estimate, wanted, names)
+    patterns, reweighter = Patterns.checked(number, replica), Reweighter(estimate, wanted, names)
     named = operators.items() if isinstance(operators, Mapping) else enumerate(operators)
     found, fields = dict[Any, list[Weight]](), dict[Any, GaugeField]()
+    seen = set[str]()
     for name, given in named:
-        if str(name) in map(str, found):
+        if str(name) in seen:
             raise InputError(f"the configuration {name} is given twice")
+        seen.add(str(name))
         found[name] = reweighter.weigh(name, operator := as_operator(given))
         fields[name] = cast(MassiveOperator, operator).field  # no other kind has a weight
         del operator  # with its copy of the links, before a generator makes the next
     if not found:
         raise InputError("there are no configurations to reweight")
-    _warn_of_misfits(fields, numbering.labels_if_any(fields))
-    return normalised(wanted.each, found, names is None)
+    _warn_of_misfits(fields, numbering.labels_if_any(fields, patterns))
+    return normalised(wanted.each, found, None if names is None else patterns)

@@ -16,6 +16,8 @@ from .._estimator.routes.twisted import DEFAULT_KIND, KINDS, TwistedMasses
 from .._estimator.weight import Weight
 from .flavours import flavour_weights
 
+_WHOLE = "whole"
+
 
 class Target(NamedTuple):
     """What a weight leads to: new kappas, or an action without one of openQCD's devices."""
@@ -27,7 +29,14 @@ class Target(NamedTuple):
     factor: int | None = None
     """The n of [Reweighting factor n], if the target comes from an input file of ms1."""
 
+    @classmethod
+    def whole(cls, factors: Sequence["Target"]) -> "Target":
+        """The target of the product of these factors."""
+        return cls(tuple(dict.fromkeys(factor.kappa[0] for factor in factors)), kind=_WHOLE)
+
     def __str__(self) -> str:
+        if self.kind == _WHOLE:
+            return "the product of all factors"
         how = f"of {self.rational}" if self.rational else f"at mu {self.twisted_mass}"
         number = "" if self.factor is None else f"factor {self.factor}, "
         kind = f", {self.kind} {how}" if self.kind else ""

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from gpt_pz._cli import console, plots
+from gpt_pz._cli import console, outputs, plots
 
 
 def table(title: str, head: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
@@ -21,4 +21,5 @@ def figure(folder: Path, number: int, title: str) -> Iterator[Any]:
     yield axes
     axes.set_title(f"Figure {number}: {title}", size=10)
     picture.legend(loc="outside lower center", ncols=5, fontsize=8, frameon=False, columnspacing=1)
-    plots.save(str(folder / f"figure{number}.png"), lambda: picture)
+    path = str(folder / f"figure{number}.png")
+    outputs.write({path: (plots.KIND, plots.content(path, lambda: picture))})

@@ -13,6 +13,7 @@ import pytest
 from dense import Exceptional, links, twisted_log
 from gauge_writers import write_nersc, write_openqcd
 
+import gpt_pz as pz
 from gpt_pz import reference
 
 DIMS = (2, 2, 2, 2)
@@ -80,7 +81,7 @@ def test_an_array_and_one_command_give_all_replicas_one_normalisation(command, a
 def test_a_picture_has_each_replica(command, array):
     pytest.importorskip("matplotlib")
     assert command(f"combine {JOBS} --plot all.svg").status == 0
-    assert all(f"<!-- Ar{r} -->" in Path("all.svg").read_text() for r in (0, 1))
+    assert all(f" Ar{r} -->" in Path("all.svg").read_text() for r in (0, 1))
     assert command(f"combine {JOBS} --plot {{replica}}.png").status == 0
     assert Path("Ar0.png").read_bytes() != Path("Ar1.png").read_bytes()
 
@@ -255,9 +256,9 @@ def test_numbers_from_the_names_or_from_the_jobs_pattern(command, job):
         ("combine conf_200_hyp2.json", [200]),
         (r"combine conf_200_hyp2.json --number conf_(\d)", [2]),
     ):
-        assert "--number" not in command(f"{line} --rwms w").err
+        assert command(f"{line} --rwms w").status == 0
         assert np.loadtxt("w", ndmin=2)[:, 0].tolist() == numbers
-    assert "configuration 2, the last" in command(f"reweight conf_100_hyp2 {MASS} --rwms w").err
+        os.remove("w")
 
 
 def test_a_hopeless_weight_is_named_again(command, job):
@@ -273,4 +274,107 @@ def test_what_the_releases_printed_joins_new_results(command, job):
     for record, weight in zip(outcome.records, exact, strict=True):
         assert abs(record["weight"] - weight) < 4 * record["error"] < 0.04
     Path("moved.json").write_text(Path("Ar0n3.json").read_text().replace("Ar0n3", "x/Ar0n1"))
-    command(f"combine {RELEASED / 'weights.json'} moved.json").is_refusal("number 1")
+    command(f"combine {RELEASED / 'weights.json'} moved.json").is_refusal("in doubt")
+
+
+@pytest.mark.parametrize("options", [{"indent": 2}, {"indent": "\t", "sort_keys": True}])
+def test_records_that_a_tool_has_laid_out_again(command, array, options):
+    whole = command(f"combine {JOBS} --json --csv whole.csv")
+    texts = [json.dumps(record, **options) for record in whole.records]
+    for text in ("\n".join(texts), json.dumps(whole.records, **options)):
+        Path("laid").write_text(text)
+        again = command("combine laid --json --csv laid.csv")
+        assert (again.status, again.records) == (0, whole.records)
+        assert Path("laid.csv").read_text() == Path("whole.csv").read_text()
+    Path("laid").write_text("\n".join([*texts[:-1], texts[-1][:-5]]))
+    cut, line = command("combine laid --json"), 1 + 19 * len(texts[0].splitlines())
+    assert cut.status == 2 and f"line {line} is cut off or damaged. It" in cut.err
+
+
+def test_python_reads_what_combine_reads(command, array):
+    results = pz.read_weights(Path().glob("*.json"))
+    for result, kappa in zip(results, (0.11, 0.09), strict=True):
+        assert result.kappa == (kappa,) and result.weights == pytest.approx(exact_weights(kappa))
+        assert (
+            result.numbers == [1, 2, 3, 4, 5] * 2 and result.replicas == ["Ar0"] * 5 + ["Ar1"] * 5
+        )
+    with pytest.warns(RuntimeWarning, match="of Ar0 are missing: 2"):
+        pz.read_weights([name for name in JOBS.split() if name != "Ar0n2.json"])
+    Path("Ar1n5.json").write_text("")
+    with pytest.raises(pz.FileError, match="Ar1n5.json holds no weight"):
+        pz.read_weights(JOBS.split())
+    with pytest.raises(pz.InputError, match="names of files"):
+        pz.read_weights([{"file": "Ar0n1"}])
+
+
+def everything():
+    return {path: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("name", ["w", "{replica}"])
+@pytest.mark.parametrize("option", ["--rwms", "--ms1", "--csv", "--plot"])
+def test_a_part_of_the_jobs_does_not_replace_the_files_of_all(command, array, option, name):
+    jobs = JOBS.split() if "{" in name else JOBS.split()[:5]
+    output = f"{option} {name}.svg"
+    assert command(f"combine {' '.join(jobs)} {output}").status == 0
+    Path("empty").touch()
+    before = everything()
+    for some, cause in ((jobs[:-1], "would be lost"), ([*jobs, "empty"], "is incomplete")):
+        outcome = command(f"combine {' '.join(some)} {output} --json")
+        assert outcome.status == 2 and cause in outcome.err and outcome.records
+        assert everything() == before
+    command(f"reweight {' '.join(job[:5] for job in jobs[1:])} {MASS} {output}").is_refusal("lost")
+    assert command(f"combine {' '.join(jobs)} {output}").status == 0
+
+
+def test_an_output_that_cannot_be_replaced_holds_the_others_back(command, array):
+    assert command(f"combine {JOBS} --csv w.csv").status == 0
+    before = everything()
+    assert command(f"combine {JOBS[:32]} --rwms new --csv w.csv").status == 2
+    assert everything() == before
+
+
+@pytest.mark.parametrize("option", ["--rwms", "--ms1", "--csv"])
+def test_one_replica_is_not_normalised_beside_the_file_of_another(command, job, array, option):
+    first, second = " ".join(JOBS.split()[:5]), " ".join(JOBS.split()[5:])
+    command(f"combine {second} {option} {{replica}}.w")
+    for name in ("{replica}.w", "Ar0.w"):
+        outcome = command(f"combine {first} {option} {name}")
+        assert outcome.status == 2 and "Ar1.w would stay" in outcome.err
+    assert not Path("Ar0.w").exists()
+    assert command(f"combine {JOBS} {option} {{replica}}.w").status == 0
+    os.rename("Ar1.w", "unlike.w")
+    before = everything()
+    assert "unlike.w would stay" in command(f"combine {first} {option} {{replica}}.w").err
+    assert everything() == before
+
+
+def test_the_files_of_another_ensemble_are_no_hindrance(command, array):
+    command(f"combine {JOBS} --rwms {{replica}}.w")
+    shutil.copy("Ar0.w", "Br0.w")
+    assert command(f"combine {JOBS} --rwms {{replica}}.w").status == 0
+
+
+def test_streams_are_kept_apart_unless_the_user_joins_them(command, job):
+    for folder, name, number in (("ra", "Ar0n1", 100), ("rb", "Ar0n2", 500)):
+        os.mkdir(folder)
+        shutil.copy(name, f"{folder}/conf.{number}")
+        job(f"{folder}/conf.{number}", f"{MASS} --replica (conf)", f"{folder}.json")
+    line = f"reweight ra/conf.100 rb/conf.500 {MASS}"
+    command(f"{line} --rwms w").is_refusal("different replicas", "--replica")
+    assert command(f"{line} --rwms {{replica}}.txt").status == 0
+    assert [np.loadtxt(f"{name}.txt")[0] for name in ("ra", "rb")] == [100, 500]
+    assert command("combine ra.json rb.json --rwms w").status == 0
+    assert np.loadtxt("w")[:, 0].tolist() == [100, 500]
+
+
+@pytest.mark.parametrize("version", ["1.4", "1.6", "2.0"])
+def test_pyerrors_reads_each_version_of_ms1(command, array, version):
+    from pyerrors.input.openQCD import read_rwms
+
+    for own in ("1.6", "1.4", version):  # each replaces the one before
+        assert command(f"combine {JOBS} --ms1 {{replica}}.ms1.dat --ms1-version {own}").status == 0
+    found = read_rwms(".", "A", version=version, postfix="ms1")
+    for weights, kappa in zip(found, (0.11, 0.09), strict=True):
+        each = [weights.deltas[name] + weights.r_values[name] for name in ("A|r0", "A|r1")]
+        assert np.concatenate(each) == pytest.approx(exact_weights(kappa))

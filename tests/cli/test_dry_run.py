@@ -9,6 +9,7 @@ from dense import wilson
 import gpt_pz as pz
 from gpt_pz._estimator.meter import Foreseen
 from gpt_pz._estimator.options import hop_limit
+from gpt_pz._estimator.routes.question import Question
 
 
 @pytest.mark.parametrize(
@@ -29,7 +30,9 @@ def test_it_foresees_the_route_and_the_hops(command, line):
     assert plan["seconds"] > 0 and plan["megabytes_per_rank"] > 10
 
 
-def test_it_counts_the_sign_that_a_method_for_moduli_has_to_search_for():
+def test_it_counts_the_sign_that_a_method_for_moduli_has_to_search_for(monkeypatch):
+    monkeypatch.setattr(Question, "digest", "")  # so that a weight and its modulus share the noise
+
     def hops(progress, modulus):
         estimate = pz.pade_z2(method="lanczos", progress=progress)
         try:

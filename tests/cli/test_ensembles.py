@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import OPEN, PERIODIC, Exceptional, open_links, twisted_log
+from dense import OPEN, PERIODIC, Exceptional, links, open_links, twisted_log
+from fields import gauge_transformed
 from gauge_writers import write_nersc, write_openqcd
 
 import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._cli import progress
+from gpt_pz._cli.main import main
 
 DIMS = (2, 2, 2, 8)
 NUMBERS = [12, 3, 4, 5, 6, 7, 8, 9, 10, 11]
@@ -101,8 +103,10 @@ def test_a_negative_weight_is_signed_in_rwms_and_refused_in_ms1(command, small):
     [
         ("a.nersc --twisted-mass 0.1 --rwms w", "no configuration number"),
         ("r0/n1 r1/n01 --twisted-mass 0.1 --ms1 w", "{replica} in the name of --ms1"),
-        ("x/Ar0n1 y/Ar0n01 --twisted-mass 0.1 --ms1 {replica}", "both have the configuration"),
-        ("n1 n2 --twisted-mass 0.1 --csv {replica}.csv", "no name before its number"),
+        ("Ar0n1 Ar0n01 --twisted-mass 0.1 --ms1 {replica}", "both have the configuration"),
+        ("x/Ar0n1 y/Ar0n2 --twisted-mass 0.1 --ms1 {replica}", "by --replica"),
+        ("Ar0n1 --twisted-mass 0.1 --replica r0", "needs one group"),
+        ("n1 n2 --twisted-mass 0.1 --csv {replica}.csv", "no name to put in"),
         ("n99999999999 --twisted-mass 0.1 --ms1 w", "too large"),
         ("a.nersc --twisted-mass 0.1 --to 0.11", "no target"),
         ("a.nersc --to 0.11 --flavours 2 --kind rwtm1", "needs a twisted mass"),
@@ -113,16 +117,91 @@ def test_refusals_come_before_the_run(command, line, cause):
     command(f"reweight {line} --kappa 0.1").is_refusal(cause)
 
 
-def test_independent_noise_follows_the_file_and_not_its_folder(command):
+@pytest.mark.parametrize(
+    ("line", "key"), [("logdet {}", "value"), ("ratio {} b.nersc", "value"), ("dos {}", "density")]
+)
+def test_each_file_has_its_own_noise_whatever_its_folder(command, line, key):
     os.mkdir("moved")
     for name in ("moved/a.nersc", "copy.nersc"):
         shutil.copy("a.nersc", name)
-    line = "logdet a.nersc copy.nersc moved/a.nersc --kappa 0.1 --noises 10 --json"
-    assert len({record["value"] for record in command(line).records}) == 1
-    first, copy, moved = command(f"{line} --independent-noise").records
-    assert first["value"] == moved["value"] != copy["value"]
-    again = command(f"logdet a.nersc --kappa 0.1 --noises 10 --json --seed {copy['seed']}").record
-    assert again["value"] == copy["value"]
+
+    def run(name, more=""):
+        return command(f"{line.format(name)} --kappa 0.1 --noises 10 --json {more}").record
+
+    first, copy, moved = map(run, ["a.nersc", "copy.nersc", "moved/a.nersc"])
+    assert first[key] == moved[key] != copy[key] == run("copy.nersc", f"--seed {copy['seed']}")[key]
+    assert (
+        run("a.nersc", "--no-independent-noise")[key]
+        == run("copy.nersc", "--no-independent-noise")[key]
+    )
+
+
+def test_the_errors_of_many_files_average_out(command, small):
+    names = [shutil.copy("a.nersc", f"copy{n}") for n in range(40)]
+    line = f"logdet {' '.join(names)} --kappa 0.12 --noises 30 --json"
+    records, exact = command(line).records, small.log_det("a.nersc", 0.12).real
+    pulls = np.array([(record["value"] - exact) / record["error"] for record in records])
+    assert abs(pulls.mean()) < 4 / 40**0.5 and abs(pulls.std() - 1) < 4 / 80**0.5
+
+
+def test_a_released_checkpoint_keeps_its_common_noise_and_says_so(command):
+    """The release gave this value as it wrote the file."""
+    shutil.copy(Path(__file__).parent / "released" / "logdet.npz", "c")
+    outcome = command("logdet a.nersc --kappa 0.1 --noises 10 --json --checkpoint c")
+    assert outcome.record["value"] == pytest.approx(-21.848869014598275, abs=1e-9)
+    assert "goes on with the noise that it began with" in outcome.err
+
+
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("gpt", marks=pytest.mark.gpt)])
+def test_an_array_with_its_axes_named(shell, command, backend):
+    U = gauge_transformed(links((2, 2, 4, 8)), 1)
+    np.save("U.npy", U.transpose(0, 4, 3, 2, 1, 5, 6))
+    line = f"logdet U.npy --kappa 0.12 --json --backend {backend}"
+    run = command if backend == "numpy" else lambda text: shell(f"{text} --mpi 1.1.1.2", ranks=2)
+    refused, record = run(line), run(f"{line} --axes mu,t,z,y,x").record
+    assert refused.status == 2 and "the axes mu,t,z,y,x give" in refused.err
+    exact = reference.exact_log_det(reference.wilson_matrix(U, 0.12)).real
+    assert abs(record["value"] - exact) < 4 * record["error"] and record["axes"] == "mu,t,z,y,x"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "info {}",
+        "logdet {} --kappa 0.1",
+        "logdet {} --kappa 0.1 --dry-run",
+        "ratio a.nersc {} --kappa 0.1",
+        "sign {} --kappa 0.1",
+        "dos {} --kappa 0.1 --noises 4",
+        "reweight {} --kappa 0.1 --twisted-mass 0.1",
+    ],
+)
+def test_every_result_for_an_array_says_which_order_was_taken(command, small, line):
+    np.save("U.npy", small.U["b.nersc"])
+    assert re.search("axes +mu,x,y,z,t", command(line.format("U.npy")).out)
+    assert command(line.format("U.npy") + " --json").record["axes"] == "mu,x,y,z,t"
+    assert "axes" not in command(line.format("b.nersc")).out
+    command(line.format("b.nersc") + " --axes mu,t,z,y,x").is_refusal("is for .npy arrays")
+
+
+@pytest.mark.parametrize("name", ["a\nb", "a\rb", "a\u2028b", "a$_$", "_a"])
+def test_a_name_stays_text(command, capsys, name):
+    for replica, source in (("r0", "a.nersc"), ("r1", "b.nersc")):
+        shutil.copy(source, f"{name}{replica}n1")
+    files, options = [f"{name}r0n1", f"{name}r1n1"], ["--kappa", "0.1", "--noises", "10"]
+    more = ["--twisted-mass", "0.1", "--csv", "w.csv", "--plot", "w.svg"]
+    for _ in range(2):
+        assert main(["reweight", *files, *options, *more]) == 0
+        assert (
+            len(capsys.readouterr().out.splitlines())
+            == len(Path("w.csv").read_text().splitlines())
+            == 3
+        )
+    assert "r1 -->" in Path("w.svg").read_text()
+    assert main(["dos", files[0], *options, "--points", "5"]) == 0
+    assert np.loadtxt(capsys.readouterr().out.splitlines()).shape == (5, 3)
+    assert main(["logdet", *files, f"no{name}", *options]) == 2
+    assert [len(text.splitlines()) for text in capsys.readouterr()] == [2, 1]
 
 
 def test_progress_over_many_files_only_rises(command, ensemble, monkeypatch):

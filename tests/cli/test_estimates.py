@@ -19,7 +19,7 @@ def agrees(record, exact, largest_error=0.2):
 def test_every_method(command, small, method):
     record = command(f"logdet a.nersc --kappa 0.12 --method {method} --error 0.1 --json").record
     agrees(record, small.log_det("a.nersc", 0.12), 0.1)
-    expected = {"file": "a.nersc", "kappa": 0.12, "method": method, "backend": "numpy", "seed": 0}
+    expected = {"file": "a.nersc", "kappa": 0.12, "method": method, "backend": "numpy"}
     assert record.items() >= (expected | {"partial": False, "version": pz.__version__}).items()
     assert min(record[key] for key in ("noises", "hops", "seconds", "bias")) > 0
 
@@ -81,7 +81,7 @@ def test_the_record_repeats_the_run(command, small):
     record = command(
         "logdet a.nersc --kappa 0.12 --json --method paper --noises 30 --seed run7 --order 9 "
         "--z0 1+0.2j --subtract 1,2,4 --noise gaussian --precision double --tolerance 1e-6 "
-        "--relax 1.1 --maxiter 500 --max-hops inf"
+        "--relax 1.1 --maxiter 500 --max-hops inf --no-independent-noise"
     ).record
     given = {
         "method": "paper",
@@ -104,7 +104,7 @@ def test_the_record_repeats_the_run(command, small):
 
 
 def test_a_numeric_seed_is_the_integer(command):
-    record = command("logdet a.nersc --kappa 0.12 --seed 5 --json").record
+    record = command("logdet a.nersc --kappa 0.12 --seed 5 --json --no-independent-noise").record
     again = pz.pade_z2(seed=5)(pz.wilson(pz.load("a.nersc"), 0.12))
     assert (record["seed"], record["value"]) == (5, again.value.real)
 

@@ -1,5 +1,6 @@
 """`sign`, `--rational` and `--openqcd`."""
 
+import csv
 import json
 import shutil
 import struct
@@ -7,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dense import PERIODIC, Exceptional, links, open_links
+from dense import OPEN, PERIODIC, Exceptional, links, open_links
 from gauge_writers import write_openqcd
 
+import gpt_pz as pz
 from gpt_pz import reference
 from gpt_pz._formats import ms1_input
 
@@ -170,6 +172,7 @@ def test_a_field_that_openqcd_made_beside_ms1s_own_weights(shell, backend):
         lambda text: text.replace("light", "Lüscher\x85 csw 9").encode("latin-1"),
         lambda text: text.replace("light", "κ\u2028csw 9\f").rstrip().encode(),
         lambda text: text.encode("utf-16"),
+        lambda text: f"Weights of the run X1\n{text}[Level 0]\nnstep 1\n".encode(),
     ],
 )
 def test_an_input_file_as_people_save_it(ensemble, saved):
@@ -179,10 +182,25 @@ def test_an_input_file_as_people_save_it(ensemble, saved):
 
 def test_an_old_input_file_without_isw_theta_or_nrw(small):
     kept = (line for line in INPUT.splitlines() if not line.startswith(("isw", "theta", "nrw")))
-    Path("old.in").write_text("\n".join(kept).replace("[Reweighting factor 3]", "[Other]"))
+    Path("old.in").write_text(
+        "\n".join(kept)
+        .replace("[Reweighting factor 3]", "[Solver 3]")
+        .replace("rwfact       NONSENSE", "")
+    )
     found = ms1_input.read("old.in")
     assert (found.is_exponential, found.boundary_phases) == (False, (1, 1, 1, 0))
     assert len(found.factors) == 3
+
+
+def test_an_input_file_of_version_1_0(command, ensemble):
+    Path("old.in").write_text(
+        "[Directories]\nloc_dir x\n[Configurations]\nnrw 1\n[Lattice parameters]\nkappa_u 0.125\n"
+        "kappa_s 0.12\nkappa_c 0.0\ncsw 1.2\ncF 1.1\n[Reweighting factor 0]\nrwfact RWTM2\nim0 1\n"
+        "mu 0.3\nisp 0\nnsrc 24\n[Deflation projectors]\nresd 1.0e-12\n"
+    )
+    record = command("reweight r0n1 --openqcd old.in --error 0.005 --json").record
+    exact = reference.twisted_mass_weight(ensemble[0], 0.12, 0.3, "rwtm2", OPEN, csw=1.2, cF=1.1)
+    assert abs(record["log"] - np.log(exact)) < 4 * record["relative_error"]
 
 
 @pytest.mark.parametrize(
@@ -202,6 +220,18 @@ def test_an_old_input_file_without_isw_theta_or_nrw(small):
         ("0.3 8.0", "8.0 0.3", "ms1.in: the range must be"),
         ("0.125 0.12", "0.125 -0.12", "ms1.in: kappa must be positive"),
         ("[Rational 2]", "[Rational 0]", "no section [Rational 2]"),
+        ("isw  ", "Isw  ", "unknown key 'Isw'; did you mean 'isw'?"),
+        ("isw  ", "isw: ", "unknown key 'isw:'"),
+        ("isw          1", "isw = 1", "isw in [Lattice parameters] must be 1 integer"),
+        ("theta", "Theta", "unknown key 'Theta'"),
+        ("nrw ", "nwr ", "unknown key 'nwr'"),
+        ("0.3 8.0", "0.3 8.0\n[Solver 0]\ntheta 1 1 1", "[Solver 0] has the unknown key 'theta'"),
+        ("[Configurations]", "isw 1\n[Configurations]", "'isw' stands above the first section"),
+        ("[Rational 2]", "[Rational 2] mu 1", "unknown key 'mu'"),
+        ("0.3 8.0", "0.3 8.0\n[Anisotropy parameters]\nxi 3.5", "[Anisotropy parameters] is not"),
+        ("0.3 8.0", "0.3 8.0\n[Smearing parameters]\nn_smear 2", "[Smearing parameters] is not"),
+        ("Reweighting factor 3", "Reweighting Factor 3", "[Reweighting Factor 3] is not"),
+        ("isw          1", "cF 1.2", "has cF, as in openQCD 1.0"),
         ("Reweighting factor", "Action", "no section [Reweighting factor 0]"),
     ],
 )
@@ -216,6 +246,10 @@ def test_what_cannot_be_done_is_named(command, ensemble, old, new, cause):
         ("a.nersc --openqcd ms1.in", "field has periodic boundaries, but ms1.in has open"),
         ("r0n1 --openqcd ms1.in --kappa 0.12", "leave --kappa out"),
         ("r0n1 --openqcd ms1.in --clover usual", "leave --clover out"),
+        ("r0n1 --openqcd ms1.in --csw 0", "leave --csw out"),
+        ("r0n1 --openqcd ms1.in --mu 0", "leave --mu out"),
+        ("r0n1 --openqcd ms1.in --cF 0", "leave --cF out"),
+        ("r0n1 --openqcd ms1.in --ms1-version 1.6", "needs --ms1"),
         ("r0n1 --openqcd none.in", "none.in: no such file"),
         ("r0n1 --openqcd r0n2", "no section"),
         ("r0n1 --openqcd ms1.in --csv ms1.in", "also an input"),
@@ -235,3 +269,41 @@ def test_the_other_commands_take_the_exponential_term(command, small):
     record = command(f"logdet {options} --method exact").record
     assert record["value"] == pytest.approx(exact) and record["options"]["clover"] == "exponential"
     assert json.loads(command(f"dos {options} --noises 4 --points 3").out)["options"]["clover"]
+
+
+def test_the_whole_weight_is_in_the_outputs_and_in_python(command, signed):
+    Path("ms1.in").write_text(
+        f"[Lattice parameters]\nkappa 0.12 {KAPPA}\ncsw {E.csw}\n[Boundary conditions]\ntype 3\n"
+        "[Reweighting factor 0]\nrwfact RWTM1\nim0 0\nmu 0.1\n"
+        "[Reweighting factor 1]\nrwfact RWRAT\nim0 1\nirp 0\n[Rational 0]\ndegree 4\nrange 0.5 9\n"
+    )
+    run = command("reweight r0n1 r0n2 r0n3 --openqcd ms1.in --error 0.01 --json --csv w.csv")
+    exact = np.array(
+        [
+            reference.twisted_mass_weight(U, 0.12, 0.1, "rwtm1", csw=E.csw)
+            * reference.rational_weight(U, KAPPA, 4, (0.5, 9), csw=E.csw)
+            for U in map(pz.load, ["r0n1", "r0n2", "r0n3"])
+        ]
+    )
+    Path("all.json").write_text(run.out)
+    [whole] = pz.read_weights("all.json")
+    assert np.all(abs(whole.weights - exact / exact.mean()) < 4 * whole.errors)
+    assert [w.value for w in whole.estimates] == pytest.approx(exact, rel=4 * 0.01 * 2**0.5)
+    rows = list(csv.DictReader(Path("w.csv").read_text().splitlines()))
+    for found in (run.records, rows):
+        assert [float(row["whole_weight"]) for row in found] == 2 * whole.weights.tolist()
+    assert "the product of all factors: effective sample size" in command("combine all.json").out
+    for factor in (0, 1):
+        Path("one.json").write_text(json.dumps([r for r in run.records if r["factor"] == factor]))
+        assert "whole_weight" not in command("combine one.json --json").records[0]
+        with pytest.raises(pz.FileError, match="lack a factor"):
+            pz.read_weights("one.json")
+
+
+def test_the_signs_of_an_earlier_file_go_with_it(command, signed):
+    assert command(f"reweight {signed} --rational 4,0.05,9 --ms1 w.dat").status == 0
+    assert Path("w.signs").exists()
+    line = f"reweight {signed} --twisted-mass 0.01 --ms1 w.dat"
+    assert command(line).status == 0 and not Path("w.signs").exists()
+    Path("w.signs").write_text("someone's own list")
+    assert command(line).status == 0 and Path("w.signs").read_text() == "someone's own list"

@@ -53,10 +53,14 @@ def foreign_files():
     yield Path("a.nersc").read_bytes()
     yield from (b"1 0.5\n2 0.7\n", b"file,kappa,plaquette\n", b"\x93NUMPY\1\0\4\0{'a\n")
     yield from (openqcd_ms1(1, 3), openqcd_ms1(12, 3), openqcd_ms1(1, 0))
-    for array in (np.eye(20, dtype=complex), np.ones((2, 20)), np.ones((4, 2, 2), complex)):
+    for array in (
+        np.eye(20, dtype=complex),
+        np.ones((1, 32), complex),
+        np.ones((4, 2, 2), complex),
+    ):
         yield saved(lambda file, array=array: np.save(file, array))
     for form in ("png", "pdf", "svg"):
-        yield saved(lambda file, form=form: Figure(figsize=(8, 6)).savefig(file, format=form))
+        yield saved(lambda file, form=form: Figure(figsize=(7, 4)).savefig(file, format=form))
 
 
 @pytest.fixture(scope="module")
@@ -100,19 +104,21 @@ def test_the_tagged_name_of_an_output_is_guarded_too(command):
 
 
 @pytest.mark.parametrize("form", ["png", "pdf", "svg"])
-@pytest.mark.parametrize("size", [None, (10, 7.2), (8, 3.2), (7, 4)])
-def test_a_picture_replaces_its_own_and_those_of_the_releases(command, form, size):
-    from matplotlib import rc_context
+def test_a_picture_replaces_those_with_our_mark_and_no_page_that_includes_one(command, form):
     from matplotlib.figure import Figure
 
-    if size:
-        Figure(figsize=size).savefig(f"p.{form}", dpi=100)
-    else:
-        with rc_context({"savefig.bbox": "tight"}):
-            command(f"{WEIGH} --plot p.{form}")
-    before = Path(f"p.{form}").read_bytes()
-    assert command(f"{WEIGH} --plot p.{form}").status == 0
-    assert Path(f"p.{form}").read_bytes() != before
+    path, mark = Path(f"p.{form}"), {"Software" if form == "png" else "Creator": "drawn by gpt-pz"}
+    Figure().savefig(path, metadata=mark)  # as the last release did
+    for _ in range(2):
+        assert command(f"{WEIGH} --plot {path}").status == 0
+    path.write_bytes(path.read_bytes()[:8] + b"a page of one's own " * 9 + path.read_bytes())
+    command(f"{WEIGH} --plot {path}").is_refusal("would replace")
+
+
+def test_samples_that_the_user_has_changed_are_theirs(command):
+    command(f"{LOGDET} --samples s.npy")
+    np.load("s.npy", mmap_mode="r+")[0, 0] = 0
+    command(f"{LOGDET} --samples s.npy").is_refusal("would replace s.npy")
 
 
 @pytest.mark.parametrize("option", ["--csv", "--rwms", "--ms1"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gpt_pz._cli import dos
 from gpt_pz._cli.main import build_parser
 
 
@@ -96,8 +97,24 @@ def test_a_matrix_that_is_not_hermitian_has_no_density(command):
     command("dos upper.npy").is_refusal("not Hermitian")
 
 
-def test_out_of_memory(command):
-    command(f"dos h.mtx --points {10**15}").is_refusal("out of memory")
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"dos h.mtx --points {10**15}", "over the limit of 1000000"),
+        (f"dos h.mtx --points {10**6} --noises {10**7}", "would need 3.20e+5 GB"),
+        ("check --dims 512.512.512.512", "GB of memory"),
+        (f"check --dims 4.4.4.{10**400}", "GB of memory"),
+        ("logdet h.mtx --csw 0", "--csw is for gauge files"),
+        ("logdet a.nersc --kappa 0.1 --backend gpt --signal-heartbeat", "killall"),
+    ],
+)
+def test_what_cannot_fit_or_would_do_harm_is_refused_at_once(command, line, cause):
+    command(line).is_refusal(cause)
+
+
+def test_out_of_memory(command, monkeypatch):
+    monkeypatch.setattr(dos, "density_of_states", lambda *_, **__: np.empty(10**15))
+    command("dos h.mtx").is_refusal("out of memory")
 
 
 def test_broken_pipe(small, environment):

@@ -79,6 +79,17 @@ def test_a_stopped_run_resumes_to_the_value_of_an_unbroken_one(python, command, 
     assert (resumed["value"], resumed["error"]) == (unbroken["value"], unbroken["error"])
 
 
+def test_a_stopped_run_does_not_replace_the_files_of_a_finished_one(python, command):
+    line = f"{LINE} --samples s.npy --plot p.svg"
+    assert python("-c", STOP_MIDWAY, int(signal.SIGTERM), *line.split()).returncode == 143
+    assert np.load("s.npy").shape[1] < 250
+    assert command(line).status == 0 and np.load("s.npy").shape == (1, 250)
+    before = Path("s.npy").read_bytes(), Path("p.svg").read_bytes()
+    run = python("-c", STOP_MIDWAY, int(signal.SIGTERM), *line.split())
+    assert run.returncode == 143 and "s.npy is kept" in run.stderr
+    assert (Path("s.npy").read_bytes(), Path("p.svg").read_bytes()) == before
+
+
 def test_a_long_run_shows_progress_and_its_result_so_far_without_a_checkpoint(start):
     process = start("logdet a.nersc b.nersc --kappa 0.13 --method paper --noises 100000")
     wait_for(lambda: re.search(rb"about [\d:]+ left", Path("err").read_bytes()), process)
@@ -130,7 +141,9 @@ def test_a_signal_loses_only_the_weight_at_hand(python, command, unbroken, numbe
     assert run.returncode == (-number if number == signal.SIGKILL else 128 + number)
     assert logs(run.stdout) == unbroken[:2] and Path("w").read_text() == whole
     Path("stopped").write_text(run.stdout)
-    Path("rest").write_text(command(WEIGH.replace("conf.1 conf.2 ", "")).out)
+    Path("rest").write_text(
+        command(WEIGH.replace("conf.1 conf.2 ", "").replace("--rwms w", "")).out
+    )
     assert command("combine stopped rest --rwms w").status == 0 and Path("w").read_text() == whole
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import gpt_pz as pz
 from gpt_pz import reference
-from gpt_pz._formats import Info, inspect, is_matrix_file
+from gpt_pz._formats import Info, is_matrix_file, read
 from gpt_pz._formats.gauge import read_block, read_headers, verify_checksum
 from gpt_pz._su3 import random_links
 
@@ -42,13 +42,14 @@ def test_what_is_written_is_read(name, path, extents, seed):
     kind, bits, checked, write = WRITERS[name]
     dims = tuple(2 * n for n in extents) if kind in ("openQCD", "DDalphaAMG") else extents
     links = random_links(dims, seed)
-    read = pz.load(write(path, links))
-    assert read.dtype == np.complex128 and read.shape == links.shape
-    assert np.array_equal(read[..., :2, :], links[..., :2, :].astype(f"c{bits // 4}"))
-    assert abs(read - links).max() < 1e-6
+    found = pz.load(write(path, links))
+    assert found.dtype == np.complex128 and found.shape == links.shape
+    assert np.array_equal(found[..., :2, :], links[..., :2, :].astype(f"c{bits // 4}"))
+    assert abs(found - links).max() < 1e-6
     plaquette = pytest.approx(mean_plaquette(links), abs=1e-6)
-    assert inspect(path) == Info(
-        kind, dims, bits, plaquette, "ok" if checked else "none in file", "periodic"
+    axes = "mu,x,y,z,t" if kind == "npy" else None
+    assert read(path)[1] == Info(
+        kind, dims, bits, plaquette, "ok" if checked else "none in file", "periodic", axes
     )
     assert not is_matrix_file(path)
 
@@ -128,7 +129,7 @@ def test_links_that_carry_the_sign_of_the_fermions(name, path):
 
 def test_given_dims_must_be_those_of_the_file(content, path):
     path.write_bytes(content)
-    assert inspect(path, dims=[2, 4, 2, 2]).dims == (2, 4, 2, 2)
+    assert read(path, dims=[2, 4, 2, 2])[1].dims == (2, 4, 2, 2)
     with pytest.raises(pz.InputError, match="2x4x2x2, not 4x2x2x2"):
         pz.load(path, dims=(4, 2, 2, 2))
 
@@ -173,7 +174,7 @@ def test_what_is_no_name():
 
 
 def test_real_files_that_look_damaged_and_are_not(gauge):
-    info = inspect(gauge / "ddalphaamg_4444")
+    info = read(gauge / "ddalphaamg_4444")[1]
     assert (info.format, info.plaquette) == ("DDalphaAMG", pytest.approx(0.5955653, abs=1e-7))
     with pytest.warns(RuntimeWarning, match="stale"):
         links = pz.load(gauge / "stale_plaquette_4444.ildg")
@@ -182,7 +183,7 @@ def test_real_files_that_look_damaged_and_are_not(gauge):
 
 def test_the_real_files_give_their_plaquettes(gauge, exact):
     for file, known in exact["files"].items():
-        info = inspect(gauge / file)
+        info = read(gauge / file)[1]
         assert info.dims == tuple(known["dims"])
         assert info.plaquette == pytest.approx(known["plaquette"], abs=1e-10)
         assert info.checksum == ("none in file" if info.format == "openQCD" else "ok")

@@ -59,6 +59,8 @@ def test_each_kind(path, kind):
         "% made by hand\n\n" + TEXT,
         TEXT.upper().replace(" ", " \t").strip(),
         TEXT.replace("30", "+3.0D+01"),
+        TEXT.replace("symmetric", "symmetric RowMajor"),
+        TEXT.replace("symmetric", "symmetric  % 2 by 2"),
     ],
 )
 def test_spellings_of_matrix_market(path, content):
@@ -71,6 +73,8 @@ def test_spellings_of_matrix_market(path, content):
         (TEXT.replace("1.5", "1,5"), "line 4 .*1,5"),
         (TEXT.replace("1.5", "1.5 2.5"), "line 4"),
         (TEXT.replace("real", "integer"), "line 4"),
+        (TEXT.replace("symmetric", "general symmetric"), "unknown kind"),
+        (TEXT.replace("real", "unsigned-integer").replace("1.5", "1"), "line 5"),
         (TEXT.replace("1.5", "nan"), "not finite"),
         (TEXT.replace("2 2 3\n", "2 2 3000000000000\n"), "truncated"),
         (TEXT + "1 2 1\n", "trailing"),
@@ -126,3 +130,10 @@ def test_damage_never_escapes_as_another_exception(path, kind, data):
     else:
         has_crc = kind in ("gzip", "csc", "dia", "npz")
         assert np.array_equal(matrix, A) if has_crc else np.isfinite(matrix).all()
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.coo_array])
+def test_unsigned_integers_as_scipy_writes_them(path, kind):
+    matrix = np.array([[2**63 + 2048, 1], [0, 7]], np.uint64)
+    assert b"unsigned-integer" in (content := saved(mmwrite, kind(matrix)))
+    assert read(path, content).tolist() == matrix.tolist()

@@ -22,7 +22,7 @@ from gauge_writers import (
 )
 
 import gpt_pz as pz
-from gpt_pz._formats import inspect, numbering, openqcd, openqcd_parts
+from gpt_pz._formats import numbering, openqcd, openqcd_parts, read
 from gpt_pz._formats.gauge import read_block, read_headers
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -35,7 +35,7 @@ def test_any_block_that_openqcd_wrote_gives_the_field_that_it_exported(block):
     """The hash is that of the links in the single file that the same run wrote."""
     links = openqcd.encode(pz.load(WRITTEN / block))[24:]
     assert hashlib.sha256(links).hexdigest().startswith("91ec3019c3f89d5b0fc96df99d58e02b")
-    assert inspect(WRITTEN / block).boundaries == "open"
+    assert read(WRITTEN / block)[1].boundaries == "open"
 
 
 @pytest.mark.parametrize("block", [(2, 2, 2, 2), (4, 2, 2, 4), (2, 2, 6, 4), (4, 2, 6, 4)])
@@ -79,8 +79,8 @@ def test_a_wildcard_over_all_blocks_gives_each_field_once_with_its_number(tmp_pa
     kept = openqcd_parts.one_for_each_field(paths)
     assert kept == [str(path) for path in (fields[0][0], fields[1][0], *whole)]
     assert openqcd_parts.one_for_each_field(paths[1:2]) == paths[1:2]
-    assert list(numbering.labels(kept[:1]).values()) == [("Run", 4)]
-    assert list(numbering.labels(["0/0/H1r0n7_b0"]).values()) == [("H1r0", 7)]
+    assert list(numbering.labels(kept[:1], numbering.Patterns()).values()) == [("Run", 4)]
+    assert list(numbering.labels(["0/0/H1r0n7_b0"], numbering.Patterns()).values()) == [("H1r0", 7)]
 
 
 def test_the_file_of_one_rank_is_named(tmp_path):
@@ -131,7 +131,7 @@ def test_hirep_and_openqcd_wrote_the_same_field(gauge):
 def test_hirep_counts_the_ends_of_an_open_field_half(tmp_path, slices):
     path = write_hirep(tmp_path / "conf", V := open_links(), slices)
     assert np.array_equal(pz.load(path), V)
-    assert inspect(path).plaquette == pytest.approx(mean_plaquette(V))
+    assert read(path)[1].plaquette == pytest.approx(mean_plaquette(V))
     with pytest.raises(pz.FileError, match="states the plaquette"):
         pz.load(write_hirep(path, V, 9))
 

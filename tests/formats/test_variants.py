@@ -16,7 +16,7 @@ from gauge_writers import (
 )
 
 import gpt_pz as pz
-from gpt_pz._formats import inspect
+from gpt_pz._formats import read
 from gpt_pz._su3 import random_links
 
 U = random_links((2, 2, 2, 4), 1, 0.5)
@@ -45,7 +45,7 @@ def test_nersc_storage_stated_or_not(path, bits, order, rows):
     for keys in ({}, {"FLOATING_POINT": f"IEEE{bits}"}, {"FLOATING_POINT": None, "DATATYPE": None}):
         for links in (U, unit):
             assert reads(write_nersc(path, links, bits, order, rows, **keys), links)
-            assert inspect(path).precision == bits
+            assert read(path)[1].precision == bits
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_nersc_storage_stated_or_not(path, bits, order, rows):
 )
 def test_nersc_spellings(path, edit):
     assert reads(write_nersc(path, U, edit=edit))
-    assert inspect(path).checksum == "ok"
+    assert read(path)[1].checksum == "ok"
     refused(write_nersc(path, U, edit=edit, PLAQUETTE=0.1), "plaquette")
 
 
@@ -69,7 +69,7 @@ def test_nersc_with_keys_missing(path):
     write_nersc(path, U, CHECKSUM=None, PLAQUETTE="", LINK_TRACE=None, DIMENSION_4=None)
     refused(path, "--dims")
     assert reads(path, dims=(2, 2, 2, 4))
-    assert inspect(path, (2, 2, 2, 4)).checksum == "none in file"
+    assert read(path, (2, 2, 2, 4))[1].checksum == "none in file"
 
 
 def test_nersc_plaquette_to_the_digits_printed(path):
@@ -113,7 +113,7 @@ def test_nersc_faults(path, keys, cause):
 )
 def test_lime_as_it_is_written(path, records):
     assert reads(write_lime(path, records))
-    assert inspect(path).checksum == "ok"
+    assert read(path)[1].checksum == "ok"
 
 
 @pytest.mark.parametrize("bits", [32, 64])
@@ -122,7 +122,7 @@ def test_lime_with_nothing_but_links(path, bits):
     write_lime(path, {"ildg-binary-data": lime_records(links, bits)["ildg-binary-data"]})
     refused(path, "--dims")
     assert reads(path, links, dims=(4, 4, 4, 6))
-    assert inspect(path, (4, 4, 4, 6)).checksum == "none in file"
+    assert read(path, (4, 4, 4, 6))[1].checksum == "none in file"
     refused(path, "dims are wrong", dims=(4, 4, 4, 4))
     refused(path, "4x4x4x6 give", dims=(6, 4, 4, 4))
 
@@ -168,7 +168,7 @@ def test_links_of_another_group_are_not_called_truncated(path, colours, rows):
 
 
 def test_milc_without_a_checksum(path):
-    assert inspect(write_milc(path, U, sums=(0, 0))).checksum == "none in file"
+    assert read(write_milc(path, U, sums=(0, 0)))[1].checksum == "none in file"
 
 
 def test_milc_with_a_site_listed_twice(path):
@@ -180,7 +180,7 @@ def test_open_boundaries(path, write):
     links = U.copy()
     links[3, :, :, :, -1] = 0
     assert np.array_equal(pz.load(write(path, links)), links)
-    assert inspect(path).boundaries == "open"
+    assert read(path)[1].boundaries == "open"
     links[3, 1, 0, 1, -1] = np.eye(3)
     refused(write(path, links), r"site \(1, 0, 1, 3\) is not 0")
     links[3, 0, 0, 0, -1] = np.eye(3)

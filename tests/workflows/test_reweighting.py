@@ -35,8 +35,6 @@ def test_weight_is_unbiased_where_the_exponential_is_not():
     exact = np.exp(exponents @ np.real(logs))
     assert np.all(abs(pull(weights / exact)) < 3)
     assert np.all(pull(exponentials / exact) > 3)
-    single = estimate.weight(operators[0], operators[2], flavours=1.5)
-    assert single.value == pytest.approx(weights[-1][1], rel=0.01)
 
 
 def test_several_masses_and_targets_match_the_dense_weights():
@@ -172,3 +170,17 @@ def test_to_pyerrors_is_over_the_configuration_numbers():
     [few] = pz.reweight(list(operators.values())[:4], **options)
     with pytest.raises(pz.InputError, match="at least 5"):
         few.to_pyerrors("run2")
+
+
+def test_streams_with_other_numbers_are_replicas_in_pyerrors():
+    names = [f"r{s}/conf.{n + 500 * (s == 'b')}" for s in "ab" for n in range(4, 24, 4)]
+    operators = dict(zip(names, ensemble(10).values(), strict=True))
+    wanted = {"kappa": 0.1, "to": [0.101], "flavours": 2}
+    [result] = reweight(operators, pz.pade_z2(method="exact"), **wanted)
+    assert result.to_pyerrors("E").idl == {"E|ra": range(4, 24, 4), "E|rb": range(504, 524, 4)}
+    values = result.to_pyerrors("E", dict(zip(names[::-1], range(10), strict=True)))
+    assert (values.deltas["E|ra"] + values.r_values["E|ra"]).tolist() == [9, 8, 7, 6, 5]
+    with pytest.raises(pz.InputError, match="nothing under the name 'ra/conf.4'"):
+        result.to_pyerrors("E", {})
+    [joined] = reweight(operators, pz.pade_z2(method="exact"), **wanted, replica="(conf)")
+    assert joined.to_pyerrors("E").names == ["E"]

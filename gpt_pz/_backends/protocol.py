@@ -354,6 +354,8 @@ class Determinant:
     """The part of the constant that is only the normalisation of the operator."""
     scale: float = 1.0
     """The factor by which the eigenvalues of 1 - x A are smaller than the user's z0 expects."""
+    constant_error: float = 0.0
+    """About how far the constant is off, if it took solves."""
 
     @property
     def numbers(self) -> list[complex]:

@@ -70,8 +70,11 @@ class ProjectedHopping(Hopping):
         """V† times the vectors."""
         return self.matrix().fields.table(self.basis, vectors)
 
-    def small_matrix(self, x: float, tolerance: float, maxiter: int) -> np.ndarray:
-        """The matrix V† (1 - x A) (V + x (1 - x Ã)⁻¹ Ã V), to this error in its log det."""
+    def small_matrix(self, x: float, tolerance: float, maxiter: int) -> tuple[np.ndarray, float]:
+        """The matrix V† (1 - x A) (V + x (1 - x Ã)⁻¹ Ã V), and the likely error of its log det.
+
+        That error is at most `tolerance`, unless the matrix is next to singular.
+        """
         whole, projected = Shifted(self.whole.matrix(), x), Shifted(self.matrix(), x)
         fields, attempts = whole.fields, linear.own_attempts(projected, maxiter)
         small = self._overlaps(map(whole.image, self.basis))
@@ -80,7 +83,7 @@ class ProjectedHopping(Hopping):
         while (lowest := np.linalg.svd(small, compute_uv=False)[-1]) > _SINGULAR:
             goal = max(tolerance * lowest / (_GAIN * len(small)), 1e-14)
             if goal > reached / 2:
-                return small
+                return small, reached / lowest
             for column, v in enumerate(self.basis):
                 source, guess = self.matrix().image(v), corrections[column]
                 solved = linear.solve(projected, source, np.array([goal]), attempts, guess)
@@ -93,14 +96,16 @@ class ProjectedHopping(Hopping):
     def determinant(self, whole: Determinant, tolerance: float, maxiter: int) -> Determinant:
         """The determinant `whole` of A as one of Ã, with log det of the small matrix in its
         constant."""
-        phase, size = np.linalg.slogdet(self.small_matrix(whole.x, tolerance, maxiter))
+        small, error = self.small_matrix(whole.x, tolerance, maxiter)
+        phase, size = np.linalg.slogdet(small)
         angle = np.angle(phase)
         if self.real:
             # The two phases add up to 0 or π, and good modes leave Ã next to none.
             if abs(phase.imag) > 0.3:
                 raise PoorModes("the low modes are too poor to give the sign; use max_modes=0")
             angle = np.pi * (phase.real < 0)
-        return replace(whole, hopping=self, constant=whole.constant + complex(size, angle))
+        constant = whole.constant + complex(size, angle)
+        return replace(whole, hopping=self, constant=constant, constant_error=error)
 
     def trace_deficits(self, highest: int) -> np.ndarray:
         """Tr Aⁿ - Tr Ãⁿ for n = 1 to `highest`.

@@ -23,13 +23,12 @@ class Splitting:
         """`shifted` is S. `right` and `left` are V and W, in the precision of S."""
         self.shifted, self._fields = shifted, shifted.fields
         self.right, self.left = right, left
-        self._small = np.linalg.pinv(
-            self._fields.table(left, map(shifted.image, right)), rcond=1e-6
-        )
+        self.small = np.linalg.pinv(self._fields.table(left, map(shifted.image, right)), rcond=1e-6)
+        """The matrix C."""
 
     def coefficients(self, source: Field) -> np.ndarray:
         """C W† b for a source b, as [mode, vector]."""
-        return self._small @ self._fields.overlaps(self.left, source)
+        return self.small @ self._fields.overlaps(self.left, source)
 
     def split(self, source: Field) -> tuple[Field, Field]:
         """The part V C W† b of the solution for a source b, and the source that is left."""
@@ -51,13 +50,13 @@ class Splitting:
         """The vector whose overlap with any estimate is that of `left` with the `cleared` one."""
         fields = self._fields
         span, image = (fields.combination((0, left)) for _ in range(2))
-        fields.add_span(span, self.left, self._small.conj().T @ fields.overlaps(self.right, left))
+        fields.add_span(span, self.left, self.small.conj().T @ fields.overlaps(self.right, left))
         self.shifted.apply_adjoint(image, span)
         return fields.combination((1, left), (-1, image))
 
     def trace(self, lefts: Sequence[Field], rights: Sequence[Field]) -> complex:
         """Tr B F V C W† for any matrices B and F, from the columns of B† W and of F V."""
-        return complex(np.trace(self._small @ self._fields.table(lefts, rights)))
+        return complex(np.trace(self.small @ self._fields.table(lefts, rights)))
 
     def around(self, attempt: Solver) -> Solver:
         """A solver that leaves to the given one only what the modes do not solve for."""

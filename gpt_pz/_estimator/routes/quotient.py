@@ -63,11 +63,17 @@ class _Quotient(Matrix):
             effect = 4 * np.sqrt(square) + 2 * trace
             needed = _OF_ERROR * (options.error or np.inf) / (effect or 1)
             self._residual = min(self._residual, needed, max(10 * reached, 1e-12))
-        self.drift = max(self._residual, pair.inverted.rounding)
-        self.rounding = self.drift * np.sqrt(square / self.fields.size) + pair.cancellation
-        self.rounding += self.fields.precision.roundoff
+        self._size = np.sqrt(square / self.fields.size)
+        self.tighten(1.0)
         self.of_trial = self.fields.combination((-1, image))
         """A times the trial vector."""
+
+    def tighten(self, factor: float) -> None:
+        """Hold all later solves to this factor times the residual so far."""
+        self._residual *= factor
+        self.drift = max(self._residual, self._pair.inverted.rounding)
+        self.rounding = self.drift * self._size + self._pair.cancellation
+        self.rounding += self.fields.precision.roundoff
 
     def _attempt(self, source: Field, goals: np.ndarray) -> Field:
         self.solves += 1
@@ -184,6 +190,13 @@ class Quotient(PadeLogarithms):
     def _levels(
         self, problem: Problem, samples: Sequence[PadeZ2], fields: Fields
     ) -> tuple[LogExpansion, LogSampler, str]:
+        # Only the pilot shows an eigenvalue of A near 1, over which the solver's error counts.
+        allowed, bias = (
+            _OF_ERROR * (self.options.error or 1),
+            samples[0].rounding_bias(Precision.DOUBLE)[0],
+        )
+        if bias > 2 * allowed and not self.options.tolerance:
+            cast(_Quotient, problem.families[0].hopping.matrix()).tighten(allowed / bias)
         first = FIRST_ROUND // 2, self._caution.solves  # each noise takes a solve
         expansion = RecurrenceExpansion(problem, samples, fields.size, first)
         return expansion, QuotientSampler(samples[0], expansion, fields), "levels of the quotient"

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._backends.protocol import Fields, Precision
+from ..._errors import ConvergenceError
 from ..options import Options
 from ..problem import Problem
 from ..sampling.bias import Samples
@@ -98,6 +100,18 @@ class SampledRoute(Route):
     def explore(self) -> Setup:
         """Run the pilots, and set up a run that has no samples yet. It may raise `GiveWay`."""
 
+    def start(self) -> Setup:
+        """`explore`, and again in double precision if the inverter's solves fail in single.
+
+        Next to a zero of the determinant a solution is so long that rounding it spoils it.
+        """
+        free = self.options.precision == "auto" and self._first_precision is Precision.SINGLE
+        if free and self.takes_inverter and self.options.has_inverter:
+            with suppress(ConvergenceError):
+                return self.explore()
+            self._first_precision = Precision.DOUBLE
+        return self.explore()
+
     @abstractmethod
     def resume(self, saved: Sequence[Any], precision: Precision, options: Options) -> Setup:
         """Set up a run from its `saved` pilots, and make their low modes again."""
@@ -116,7 +130,7 @@ class SampledRoute(Route):
         """The pilot that `stored` turned into these values."""
         return pilots.restored(cls.pilot_type, stored)
 
-    @property
+    @cached_property
     def _first_precision(self) -> Precision:
         """Single precision where it is allowed, is to be had and pays, and else double."""
         options, hoppings = self.options, [family.hopping for family in self.problem.families]

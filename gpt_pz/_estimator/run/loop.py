@@ -66,7 +66,7 @@ class Run:
             self.setup = route.resume(state.pilots, state.accuracy.precision, self.options)
             state.adopt(goal)
         else:
-            self.setup = route.explore()
+            self.setup = route.start()
             pilots = [samples.pilot for samples in self.setup.samples]
             first = self.setup.accuracy, goal, [dict[int, complex]() for _ in pilots]
             self.state = State(

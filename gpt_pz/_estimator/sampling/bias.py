@@ -68,6 +68,7 @@ class Bias:
     def _rounding(self, precision: Precision) -> np.ndarray:
         traces = np.concatenate([own.rounding_bias(precision) for own in self._samples])
         constants = 8 * np.finfo(float).eps * abs(self._problem.constants)
+        constants += [determinant.constant_error for determinant in self._problem.determinants]
         return abs(self._problem.outputs) @ (traces + constants)
 
     def parts(self, data: Data) -> Parts:

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 from typing import ClassVar, cast
@@ -44,13 +46,22 @@ class Inverse(ABC):
     @abstractmethod
     def _attempts(self, even_odd: EvenOdd) -> linear.Attempts: ...
 
+    def residual(self, size: int, factor: float = 1.0) -> float:
+        """`factor` times the usual relative residual in this dimension, or the user's tolerance."""
+        return self._options.tolerance or factor * linear.relative_residual(size)
+
+    def to_residual(self, residual: float) -> "Inverse":
+        """This solver with a relative residual of its own, whatever the user's tolerance."""
+        other = copy(self)
+        other._options = replace(self._options, tolerance=residual)
+        return other
+
     def __call__(
         self, even_odd: EvenOdd, source: Field, factor: float = 1.0, guess: Field = None
     ) -> linear.Solution:
-        """Solve S ξ = source to `factor` times the usual residual, or to the user's tolerance."""
+        """Solve S ξ = source to the `residual` for this factor."""
         fields = even_odd.fields
-        residual = self._options.tolerance or factor * linear.relative_residual(fields.size)
-        goals = residual * np.sqrt(fields.squares(source))
+        goals = self.residual(fields.size, factor) * np.sqrt(fields.squares(source))
         return linear.solve(even_odd.shifted, source, goals, self._attempts(even_odd), guess)
 
     @property

@@ -85,6 +85,67 @@ def test_mass_weights_with_low_modes_and_a_change_of_sign(inverter, new, old, mo
     assert np.cos(weight.log.imag) == np.sign(new)
 
 
+@pytest.mark.parametrize(
+    ("new", "old", "options"),
+    [(1e-6, 0.002, {}), (0.004, -1e-8, {}), (1e-8, 0.002, {"tolerance": 1e-3})],
+)
+def test_a_mass_weight_that_starts_or_ends_next_to_a_zero(inverter, new, old, options):
+    weight = mass_weight(pz.pade_z2(error=0.02, inverter=inverter, **options), new, old)
+    weighs(weight, log_ratio(new, old), 0.02)
+    assert weight.solves and weight.bias < 0.02 / 5
+
+
+def test_a_mass_weight_that_ends_on_a_zero_is_refused(inverter):
+    with pytest.raises(pz.SpectrumError, match="zero of the determinant"):
+        mass_weight(pz.pade_z2(error=0.02, inverter=inverter), 0.0, 0.002)
+
+
+@pytest.fixture
+def cg(g):
+    """A solver of the user's that, unlike GPT's BiCGStab, converges next to a zero."""
+    inv, even_odd = g.algorithms.inverter, g.qcd.fermion.preconditioner.eo2_ne()
+    return lambda eps=1e-7: inv.preconditioned(even_odd, inv.cg(eps=eps, maxiter=3000))
+
+
+def test_two_masses_next_to_a_zero_are_solved_in_double_precision(cg):
+    weight = mass_weight(pz.pade_z2(error=0.02, inverter=cg()), 1e-6, 2e-6)
+    weighs(weight, log_ratio(1e-6, 2e-6), 1e-4)
+    assert "by the inverter" in weight.route
+
+
+def test_the_forecast_for_the_users_solver_has_what_the_modes_leave_and_not_the_modes(cg):
+    from gpt_pz._estimator.routes.masses.levels import MassSampler
+    from gpt_pz._estimator.routes.masses.route import NearbyMasses
+    from gpt_pz._estimator.routes.question import Question
+
+    options, kappas = pz.pade_z2(error=0.02, inverter=cg())._options, [kappa(1e-4), kappa(2e-4)]
+    question = Question([operator(2e-4)], options, np.array([[1, -1]]), np.eye(1), kappas)
+    setup = NearbyMasses(question, "").start()
+    [sample], sampler = setup.samples, MassSampler(setup.samples, setup.fields)
+    series, forecast = np.append(1, sample.pilot.series), sample.pilot.forecast
+    found = [
+        sampler._solved(0, range(n, n + 1), len(series) - 1, setup.accuracy) for n in range(16)
+    ]
+    wholes = np.array([own.values[0, 0, 0] for own in found]) / sample.slopes
+    rests = wholes - [own.moments[0, 0] @ series for own in found]
+    assert 0.2 < forecast[-1] / rests.var() < 5 and 0.2 < forecast.sum() / wholes.var() < 5
+
+
+def test_a_twisted_mass_weight_next_to_a_zero_is_left_to_the_sequences_of_x():
+    estimate = pz.pade_z2(error=0.01, inverter="multigrid")
+    with pytest.warns(UserWarning, match="one lies next to zero"):
+        weighs(estimate.twisted_mass_weight(operator(2e-6), 0.01), twisted(2e-6, 0.01), 0.01)
+        with pytest.raises(pz.SpectrumError, match="singular"):
+            estimate.twisted_mass_weight(operator(1e-8), 0.01, "rwtm1")
+
+
+def test_a_quotient_next_to_a_zero_does_not_depend_on_the_solvers_accuracy(g, cg):
+    new, old = operator(1e-8), operator(0.002)
+    plain = g.matrix_operator(new.mat, new.adj_mat, vector_space=new.vector_space)
+    rough, fine = (pz.pade_z2(noises=10, inverter=cg(e)).ratio(plain, old) for e in (1e-5, 1e-12))
+    assert abs(rough.value - fine.value) < rough.bias < 0.1
+
+
 def test_a_ratio_has_the_phase_and_a_fractional_power_is_refused():
     estimate, pair = (
         pz.pade_z2(error=0.05, inverter="multigrid"),

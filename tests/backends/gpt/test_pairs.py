@@ -54,7 +54,7 @@ def test_the_two_chiralities_may_have_masses_of_their_own(g, on, U, masses):
     assert result.error_imag == 0
 
 
-@pytest.mark.parametrize("change", ["height", "links", "update"])
+@pytest.mark.parametrize("change", ["height", "links"])
 def test_operators_that_differ_off_the_walls(g, on, U, masses, change):
     from dense import links
 
@@ -62,13 +62,45 @@ def test_operators_that_differ_off_the_walls(g, on, U, masses, change):
 
     heavy, nearby = masses[1], links_from_array(links(TINY) @ links(TINY, 2, 0.01))
     other = mobius(
-        g, nearby if change != "height" else U, mass=0.1, M5=1.4 + 0.01 * (change == "height")
+        g, nearby if change == "links" else U, mass=0.1, M5=1.4 + 0.01 * (change == "height")
     )
-    if change == "update":  # it now acts on other links than it names
-        other.U = U
     result = pz.pade_z2(noises=16, inverter=solver(g)).ratio(other, heavy)
     agrees(result, dense_ratio(on, other, heavy), 0.2)
     assert result.error_imag > 0
+
+
+@pytest.mark.parametrize("kind", ["mobius", "daggered", "single", "twisted beside a wrapper"])
+def test_links_that_were_changed_in_place_are_refused_until_the_update(g, on, kind):
+    precision = g.single if kind == "single" else g.double
+    U, other = (on.gauge_field(seed, precision) for seed in (1, 2))
+
+    def pair(links):
+        if kind == "twisted beside a wrapper":
+            w = on.twisted(other, 0.1, 0.05)
+            return on.twisted(links, 0.1, 0.06), g.matrix_operator(w, vector_space=w.vector_space)
+        both = [mobius(g, links, mass=mass) for mass in (0.09, 0.1)]
+        return [w.adj() for w in both] if kind == "daggered" else both
+
+    inverter = g.algorithms.inverter.bicgstab(eps=1e-9, maxiter=200) if " " in kind else None
+    estimate, operators = pz.pade_z2(noises=10, inverter=inverter or solver(g, 1e-6)), pair(U)
+    g.copy(U, other)
+    for changed in operators[: 1 if inverter else 2]:
+        with pytest.raises(pz.InputError, match=r"update\(U\)"):
+            estimate.ratio(*operators)
+        changed.update(U)
+    assert estimate.ratio(*operators).value == estimate.ratio(*pair(other)).value
+
+
+def test_mobius_weights_of_other_masses_or_links_have_noise_of_their_own(g, on, U):
+    from gpt_pz._estimator.options import Options
+    from gpt_pz._estimator.routes.question import Question
+
+    def digest(links, mass):
+        pair = [mobius(g, links, mass=own) for own in (mass, 0.1)]
+        return Question(pair, Options(), np.array([[1, -1]]), np.eye(1)).digest
+
+    found = [digest(U, 0.09), digest(U, 0.08), digest(on.gauge_field(2, dims=TINY), 0.09)]
+    assert len(set(found)) == 3 and digest(g.copy(U), 0.09) == found[0]
 
 
 def test_operators_of_any_kind_and_size(g, on, U):

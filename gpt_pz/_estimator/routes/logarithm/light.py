@@ -36,8 +36,8 @@ _RESIDUAL, _USELESS = 1e-4, 0.03
 hops by 2%. If it misses the second, its levels would leave most of the variance to the full solves,
 and the fit is taken instead."""
 _CONSTANT_ERROR = 1e-2
-"""The small determinant of the modes is computed to this fraction of the goal's error, since `bias`
-does not count it. Half the fraction costs 1% more hops."""
+"""The small determinant of the modes is computed to this fraction of the goal's error. Half the
+fraction costs 1% more hops."""
 
 
 def _source(family: Family, stage: int, options: Options, precision: Precision) -> Field:

@@ -87,16 +87,16 @@ class MassSample(Samples):
     ) -> tuple[Field, list, Field]:
         """The guess and the moments of `polynomial_guess`, carried on by so many `stages`.
 
-        Last comes the `left` for any better guess. From the first stage on it is blind to the
-        deflated modes, in which the multigrid errs without bound as one of them nears zero.
+        Last comes the `left` for any better guess. It is blind to the separate modes, in which the
+        multigrid and the user's solver err without bound as one of them nears zero.
         """
-        fields, (guess, moments) = schur.fields, self._replay(schur, source, left)
+        fields, (guess, moments), plain = schur.fields, self._replay(schur, source, left), left
+        if schur.splitting and schur.separate:
+            left = schur.splitting.cleared_adjoint(left)
         if stages:
             assert self.pilot.factors is not None
-            change = 0  # of the polynomial's part, which goes to the first stage
-            if schur.splitting:
-                plain, left = left, schur.splitting.cleared_adjoint(left)
-                change = np.subtract(*fields.dots([(left, guess), (plain, guess)]))
+            # The change of the polynomial's part goes to the first stage.
+            change = np.subtract(*fields.dots([(left, guess), (plain, guess)]))
             residual, sums = fields.combination((1, source), (-1, schur.shifted.image(guess))), []
             steps = cast(ByMultigrid, self.inverse).multigrid.steps(residual)
             factors = self.pilot.factors[:stages, :stages]

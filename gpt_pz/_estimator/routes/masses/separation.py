@@ -10,11 +10,12 @@ if a mode has crossed zero. V holds eigenvectors of the Hermitian Q, and W = d �
 even where the modes of D are degenerate, or far from orthogonal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...._backends.protocol import Field, Precision
+from ...._errors import SpectrumError
 from ...family import Family
 from ...modes.replay import orthonormal
 from ...noise import Noise
@@ -29,6 +30,11 @@ from .schur import Schur
 
 _FEWEST_STEPS = 4
 """After this many solves, a mode that stands out from the others has shown itself."""
+_TIGHTER = 4
+"""Solves that are too coarse are made this much finer than seems needed, since the later orders
+add to their error and can move the eigenvalue nearer to zero."""
+_MOST_ROUNDING = 10
+"""A weight is refused if rounding could move it by this many tolerances, a fifth of its error."""
 
 
 class Finder:
@@ -83,27 +89,62 @@ class Finder:
         return self.schur
 
 
+def _orders(shifts: np.ndarray, schur: Schur, inverse: Inverse) -> Iterator[tuple[np.ndarray, ...]]:
+    """The small matrix of each shift, as one order of (1 + δ G')⁻¹ after another is added to it.
+
+    With it comes how far a relative residual of 1 in the solves could move C⁻¹ times that matrix.
+    """
+    splitting = schur.splitting
+    assert splitting
+    vectors = [schur.extended(mode) for mode in splitting.right]
+    small, sizes = np.eye(len(vectors)), 0 * shifts
+    for order in range(len(ORDERS)):
+        if order:
+            vectors = [schur.applied(vector, inverse) for vector in vectors]
+            largest = max(schur.fields.squares(even)[0] for even, _ in vectors) ** 0.5
+            sizes = sizes + abs(shifts) ** (order + 1) * largest
+        sources = (schur.reduced(*schur.by_mass(vector)) for vector in vectors)
+        term = np.hstack(list(map(splitting.coefficients, sources)))
+        small = small - np.multiply.outer((-shifts) ** (order + 1), term)
+        yield small, sizes
+
+
 def small_determinants(
     ratios: Sequence[MassRatio], schur: Schur, inverse: Inverse, tolerance: float
 ) -> np.ndarray:
     """The modes' part of the logarithm of each ratio, and its error, as [2, ratio].
 
-    Each order of (1 + δ G')⁻¹ takes a solve for each mode.
+    Near a zero of the determinant the small matrix is a difference of far larger terms, and an
+    error in those counts over its eigenvalue. So the sum starts again, in double precision or with
+    finer solves, as soon as either would show.
     """
-    splitting = schur.splitting
-    assert splitting
+    assert schur.splitting
     shifts, exponents = ratios[0].shifts, np.array([ratio.exponents for ratio in ratios])
-    vectors = [schur.extended(mode) for mode in splitting.right]
-    small, before = np.zeros((len(shifts), 1, 1)) + np.eye(len(vectors)), np.inf
-    for order in range(len(ORDERS)):
-        if order:
-            vectors = [schur.applied(vector, inverse) for vector in vectors]
-        sources = (schur.reduced(*schur.by_mass(vector)) for vector in vectors)
-        term = np.hstack(list(map(splitting.coefficients, sources)))
-        small = small - np.multiply.outer((-shifts) ** (order + 1), term)
+    goal, residual, before = min(tolerance, LOOSEST), inverse.residual(schur.fields.size), 0.0
+    for order, (small, sizes) in enumerate(_orders(shifts, schur, inverse)):
+        gains = np.linalg.inv(small) @ schur.splitting.small
+        # All masses share one rounding of the diagonal, as in `MassSample.rounding_bias`.
+        rounding = 8 * schur.matrix.rounding * _trace_norms(np.tensordot(exponents, gains, 1))
+        solves = residual * abs(exponents) @ (sizes * _trace_norms(gains))
+        finer = schur.in_precision(Precision.DOUBLE) if rounding.max() > goal else schur
+        if finer is not schur or solves.max() > goal:
+            residual /= max(1, _TIGHTER * solves.max() / goal)
+            return small_determinants(ratios, finer, inverse.to_residual(residual), tolerance)
         signs, logs = np.linalg.slogdet(small)
         # Odd and even orders can cancel between the masses, so each mass must settle by itself.
-        changes, before = abs(exponents) @ abs(logs - before * np.ones(len(shifts))), logs
-        if order and changes.max() <= min(tolerance, LOOSEST):
-            return np.array([exponents @ (logs + 1j * np.pi * (signs.real < 0)), changes / 2])
+        changes, before = abs(exponents) @ abs(logs - before), logs
+        if not (order and changes.max() <= goal):
+            continue
+        if rounding.max() > _MOST_ROUNDING * goal:
+            raise SpectrumError(
+                "one mass is so near a zero of the determinant that rounding could move the "
+                f"logarithm by {rounding.max():.1g}"
+            )
+        errors = changes / 2 + rounding + solves
+        return np.array([exponents @ (logs + 1j * np.pi * (signs.real < 0)), errors])
     raise NotNearby("the low modes' part of the series in the masses diverges")
+
+
+def _trace_norms(matrices: np.ndarray) -> np.ndarray:
+    """The sum of the singular values of each matrix M, which bounds |Tr M X| for |X| = 1."""
+    return np.linalg.norm(matrices, "nuc", axis=(1, 2))

@@ -150,8 +150,11 @@ class PilotSequence:
 
     def pilot(self, inverse: Inverse) -> MassPilot:
         """The pilot from this sequence. If that has not converged, a full solve shows which terms
-        pay."""
-        if self.converged:
+        pay.
+
+        So it does with separate modes: the solution has a part along them that no residual shows.
+        """
+        if self.converged and not self.schur.separate:
             forecast = self.forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
             theirs = isinstance(inverse, Users)  # the polynomial leaves ours next to nothing
@@ -159,7 +162,7 @@ class PilotSequence:
                 self.sketch, self._series, forecast, not theirs, INVERTER_HOPS * theirs
             )
         before = inverse.spent
-        solution = inverse(self.schur, self.source).vectors
+        solution = self.schur.cleared(inverse(self.schur, self.source).vectors)
         hops = inverse.spent - before
         series, square = self.sketcher.expansion(solution)
         depth, rest = _best_depth(series, square, hops)

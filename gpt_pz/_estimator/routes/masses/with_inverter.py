@@ -17,7 +17,7 @@ from .ratios import ratios_of
 from .sample import MassSample, polynomial_guess
 from .schur import Schur
 from .separation import Finder, small_determinants
-from .sequence import PilotSequence
+from .sequence import PilotSequence, pilot_source
 
 _DEPTH = 64
 """The levels stop here, since a deeper one would cost about half of the user's solve."""
@@ -35,6 +35,9 @@ _DEVIATIONS = 2
 """One noise shows the coarse grid's variance only to about |G² η|, so the forecast is raised by so
 many times that. Without it, pulls are 1.12 wide where a few modes hold the variance. In a large box
 it is a small part of the forecast."""
+_LOOKS = 4
+"""What a polynomial leaves along the separate modes is one number for each, so it is forecast from
+this many more noises. With none, pulls are 1.5 wide where both masses are next to a zero."""
 _QUICK_ORDERS = 4
 """A curvature that takes more solves than this is a reason to look for modes first."""
 
@@ -110,6 +113,23 @@ def _with_cycles(
     return MassPilot(sketch, series, forecast, True, rest, stages=fit.hops, factors=fit.factors)
 
 
+def _before_solves(family: Family, options: Options, schur: Schur, inverse: Inverse) -> MassPilot:
+    """The pilot whose levels are a polynomial, after which the user's solver does the rest."""
+    sequence, fields = PilotSequence(family, options, schur), schur.fields
+    sequence.converge(_DEPTH)
+    pilot = sequence.pilot(inverse)
+
+    def along_modes(number: int) -> float:
+        source = pilot_source(schur, options, number)
+        guess = polynomial_guess(schur, pilot.sketch, pilot.series, source)[0]
+        return fields.squares(fields.combination((1, guess), (-1, schur.cleared(guess))))[0]
+
+    if schur.splitting:
+        square = np.mean([along_modes(number + 1) for number in range(_LOOKS)])
+        pilot.forecast[-1] = max(pilot.forecast[-1], sequence.slope**2 * square)
+    return pilot
+
+
 def survey_with(
     family: Family,
     slope: float,
@@ -129,9 +149,7 @@ def survey_with(
     if isinstance(inverse, ByMultigrid):
         pilot = _with_cycles(family, options, schur, inverse, found)
     else:
-        sequence = PilotSequence(family, options, schur)
-        sequence.converge(_DEPTH)
-        pilot = sequence.pilot(inverse)
+        pilot = _before_solves(family, options, schur, inverse)
     searches = tuple(finder.searches)
     pilot = replace(
         pilot, curvature=found, layout=inverse.layout, searches=searches, separated=separated

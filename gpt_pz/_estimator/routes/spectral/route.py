@@ -105,7 +105,9 @@ class Spectral(SampledRoute):
             if setup := self._by_solves():
                 return setup
             warn(
-                "inverter is not used, since too many modes lie below the twisted mass", UserWarning
+                "inverter is not used, since too many modes lie below the twisted mass, or one "
+                "lies next to zero",
+                UserWarning,
             )
         # NumPy applies a matrix to many noises at once, which the sequences of X make use of.
         elif self.by_solves and operator.backend == "gpt" and large:

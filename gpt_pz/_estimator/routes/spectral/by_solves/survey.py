@@ -58,6 +58,9 @@ _PER_SQUARE, _TIGHTEST = 8, 2e-3
 """Relative residuals r bound the relative error of the modes' part by the first number times r², as
 on 16⁴. A pilot that misses its tolerance by that is made twice. Its residuals are not lowered below
 the second number, which the first two solves keep to in any case."""
+_NEAREST = 1e-5
+"""An eigenvalue of Q below this is left to the sequences of X. Here it would spread the errors of
+the solves over all other modes: at 1e-6 runs miss their goal, and at 1e-8 they are wrong."""
 _TOP = 64.0
 """The largest eigenvalue of X is about this, since the diagonal of D is about 4."""
 
@@ -224,6 +227,8 @@ class SolvesSurvey:
         sequence, price = self.sequence, solvers.multigrid_price(self._family, self._options)
         self._first_step(price)
         self._limit_residuals()
+        if abs(sequence.ritz(sequence.length).values[0]) > 1 / _NEAREST:
+            return None
         spectrum = self._spectrum(_FEWEST_STEPS)
         if self._is_too_bent(spectrum):
             return None

@@ -73,7 +73,7 @@ class Question:
         the same on any ranks and on both backends, since the numbers in it are rounded.
         """
         operators = [operator.identity(self.kappas) for operator in self.operators]
-        parts = operators, self.bases, self.exponents, self.kind, self.options.modulus
+        parts = operators, self.bases, self.exponents, self.kind
         text = json.dumps(parts, sort_keys=True, default=_plain)
         rounded = json.loads(text, parse_float=_rounded, parse_int=_rounded)
         return "/" + hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]

@@ -24,7 +24,7 @@ def test_the_function_ripples_evenly_and_its_fractions_are_the_same(rational):
     turns = errors[[0, *1 + np.flatnonzero(np.diff(np.sign(np.diff(errors)))), -1]]
     assert turns == pytest.approx(turns[0] * (-1) ** np.arange(2 * degree + 2), rel=1e-3)
     values, found = np.geomspace(low / 100, 30, 50) ** 2, function.fractions((low / 100) ** 2)
-    summed = found.constants + found.weights @ (1 / np.subtract.outer(found.points, values))
+    summed = found.constants + found.sums(1 / np.subtract.outer(found.points, values))
     assert summed[0] == pytest.approx(function.h(values), abs=_CANCELLATION)
 
 

@@ -34,8 +34,8 @@ _LONGEST = 24
 beyond it an answer is proportional to the extent, and the exact part takes as long as on 24⁴."""
 _NOISES = 16
 """Each estimate has this many noises, so that its time is proportional to the volume."""
-_BYTES_PER_SITE = {"numpy": 20_000, "gpt": 20_000}
-"""A little less than the peak memory for each site, as measured on 16⁴."""
+_BYTES_PER_SITE = 25_000
+"""Less than the peak memory grows by for each site from 8⁴ on: 30 kB on NumPy, and 40 kB on GPT."""
 _ERRORS = 5
 """An estimate agrees within this many errors. With four, the tails of so few noises would fail one
 sound machine in a hundred."""
@@ -91,7 +91,7 @@ def run(args: Namespace) -> int:
     if any(extent % 2 for extent in args.dims):
         raise InputError(f"the weights need even extents, and --dims is {spell(args.dims)}")
     ranks = processes.ranks()
-    share = _BYTES_PER_SITE[args.backend] * prod(args.dims) // ranks.count
+    share = _BYTES_PER_SITE * prod(args.dims) // ranks.count
     ranks.on_each(
         lambda: require_memory(f"each rank's part of --dims {spell(args.dims)}", share), bool
     )

@@ -20,6 +20,9 @@ from .kernels import Kernel
 _EDGE = 4
 """Blocks are as nearly this long as the ranks allow. Shorter ones make the coarse solves dear, and
 longer ones hold the low modes poorly."""
+_known: set[tuple[int, Any]] = set()
+"""The sizes and precisions of the coarse operators that the whole job has made. What a sub-grid has
+made is not here, since ranks that make an operator together must agree on whether to try."""
 
 
 def _delete(operator: Any) -> None:
@@ -111,13 +114,20 @@ class _LatticeCoarseGrid(CoarseGrid):
 
 
 def _require_coarse_operator(grid: Any, size: int) -> None:
-    """Refuse a build of GPT that cannot make a coarse operator with so many rows on each site."""
+    """Refuse a build of GPT that cannot make a coarse operator with so many rows on each site.
+
+    It remembers a success, since GPT leaks 0.15 MB and two communicators for each that it makes.
+    """
+    if (size, grid.precision) in _known:
+        return
     try:
         _CoarseHopping([g.identity(g.mcomplex(grid, size))] * 9)
     except Exception as fault:  # GPT's Python raises this very class, and its C++ a RuntimeError
         raise NoCoarseGrid(
             f"this build of GPT has no coarse operator with {size} components ({fault})"
         ) from None
+    if grid.parent is None:
+        _known.add((size, grid.precision))
 
 
 class LatticeCoarsener(Coarsener):

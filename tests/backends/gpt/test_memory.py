@@ -81,3 +81,21 @@ def test_a_monitor_does_not_grow(g, on, held):
         monitor(U)
         counts.append(held().tolist())
     assert counts[1] == counts[2]
+
+
+def test_a_weight_by_the_multigrid_makes_one_coarse_operator(g, on, monkeypatch):
+    """GPT leaks a part of each."""
+
+    def weigh(seed):
+        w = on.clover(on.gauge_field(seed, dims=(4, 4, 4, 4)), 0.12, csw_r=1, csw_t=1)
+        pz.pade_z2(noises=10, inverter="multigrid").weights(w, [0.12, 0.121], [[1, -1]])
+
+    def counted(*arguments, **options):
+        made.append(1)
+        return make(*arguments, **options)
+
+    make, made = g.qcd.fermion.coarse_fermion, []
+    weigh(1)
+    monkeypatch.setattr(g.qcd.fermion, "coarse_fermion", counted)
+    weigh(2)
+    assert len(made) == 1

@@ -32,7 +32,7 @@ class Line:
     """One result of a command, without GPT's normalisation."""
 
     about: dict[str, Any]
-    """Its files and its kappa, as `operators.about` gives them."""
+    """The files and the kappa of the task, as `operators.about` gives them."""
     result: Result
     partial: bool
 

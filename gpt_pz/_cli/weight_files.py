@@ -28,7 +28,7 @@ _CSV_HEADER = re.compile(
     rb"file,kappa,(to,flavours|(twisted_mass|rational),kind),weight,error,log,"
 )
 _LAST_COLUMNS = ("axes", "whole_weight", "whole_error")
-"""These columns of --csv follow all others, whichever target comes first."""
+"""The columns of --csv that follow all others, whichever target comes first."""
 _SIGNS = Kind("--ms1", formats.is_signs)
 
 
@@ -38,7 +38,7 @@ class Table(NamedTuple):
     results: Sequence[Reweighting]
     """The weights of all gauge files, as one `Reweighting` for each target."""
     whole: Reweighting | None
-    """Their product, if the targets are the factors of one weight."""
+    """The product of the results, if the targets are the factors of one weight."""
     records: Sequence[Record]
     """The records of those weights, as JSON prints them: one for each target and gauge file."""
 
@@ -176,7 +176,7 @@ def _read_picture(file: BinaryIO) -> Rows | None:
 class _Output(NamedTuple):
     option: str
     path: str
-    """Its path, which may contain {replica}."""
+    """The path of the output, which may contain {replica}."""
     content: Callable[[Table, Part], Content]
     read: Reader
     is_chain: bool

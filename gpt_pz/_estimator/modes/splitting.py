@@ -26,6 +26,11 @@ class Splitting:
         self.small = np.linalg.pinv(self._fields.table(left, map(shifted.image, right)), rcond=1e-6)
         """The matrix C."""
 
+    @property
+    def values(self) -> np.ndarray:
+        """The Ritz values of S on the modes, which solve W† S V y = λ W† V y."""
+        return 1 / np.linalg.eigvals(self.small @ self._fields.table(self.left, self.right))
+
     def coefficients(self, source: Field) -> np.ndarray:
         """C W† b for a source b, as [mode, vector]."""
         return self.small @ self._fields.overlaps(self.left, source)

@@ -62,7 +62,7 @@ class PilotSequence:
     def __init__(self, family: Family, options: Options, schur: Schur) -> None:
         self._family, self._options = family, options
         self._residual = (options.tolerance or relative_residual(schur.fields.size)) / _MARGIN
-        self.restart(schur, 0, ())
+        self.restart(schur, 0, 1 - schur.splitting.values if schur.splitting else ())
 
     def restart(self, schur: Schur, passes: int, deflated: Iterable[complex]) -> None:
         """Begin anew, with the modes of so many `passes` out. `deflated` has their eigenvalues."""
@@ -150,11 +150,8 @@ class PilotSequence:
 
     def pilot(self, inverse: Inverse) -> MassPilot:
         """The pilot from this sequence. If that has not converged, a full solve shows which terms
-        pay.
-
-        So it does with separate modes: the solution has a part along them that no residual shows.
-        """
-        if self.converged and not self.schur.separate:
+        pay."""
+        if self.converged:
             forecast = self.forecast()
             forecast = np.append(forecast, self._residual**2 * forecast.sum())
             theirs = isinstance(inverse, Users)  # the polynomial leaves ours next to nothing

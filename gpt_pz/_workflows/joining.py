@@ -43,7 +43,7 @@ class Ensemble(NamedTuple):
         """The normalised product of the targets, if they are all the factors of an input file."""
         numbers = {target.factor for target in self.targets}
         stated = next(iter(self.weighed.values()))[0]["options"].get("nrw")
-        if numbers != set(range(stated or len(self.targets))):
+        if numbers != set(range(int(stated or len(self.targets)))):
             return None
         found = {name: [product(map(records.weight, own))] for name, own in self.weighed.items()}
         return normalised([Target.whole(self.targets)], found, self.patterns)[0]

@@ -35,9 +35,8 @@ def target(record: Record) -> Target:
     if "factor" in record:
         own = own._replace(factor=int(record["factor"]))
     if "rational" in record:
-        return own._replace(
-            rational=Rational.checked(record["rational"][0], record["rational"][1:])
-        )
+        degree, *ends = record["rational"]
+        return own._replace(rational=Rational.checked(int(degree), ends))
     return own._replace(twisted_mass=float(record["twisted_mass"]))
 
 

@@ -293,6 +293,8 @@ def test_the_whole_weight_is_in_the_outputs_and_in_python(command, signed):
     for found in (run.records, rows):
         assert [float(row["whole_weight"]) for row in found] == 2 * whole.weights.tolist()
     assert "the product of all factors: effective sample size" in command("combine all.json").out
+    Path("points.json").write_text(json.dumps(json.loads(json.dumps(run.records), parse_int=float)))
+    assert pz.read_weights("points.json")[0].weights.tolist() == whole.weights.tolist()
     for factor in (0, 1):
         Path("one.json").write_text(json.dumps([r for r in run.records if r["factor"] == factor]))
         assert "whole_weight" not in command("combine one.json --json").records[0]

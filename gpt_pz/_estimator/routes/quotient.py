@@ -187,16 +187,25 @@ class Quotient(PadeLogarithms):
     def explore(self) -> Setup:
         return super().explore()._replace(accuracy=Accuracy(tolerance=_TOLERANCE))
 
+    def _setup(
+        self, problem: Problem, pilots: Sequence[PadePilot], precision: Precision, options: Options
+    ) -> Setup:
+        """The setup, with finer solves if the pilot shows an eigenvalue of A near 1.
+
+        That is a zero of the numerator nearby, and the solver's error counts over the distance.
+        """
+        setup = super()._setup(problem, pilots, precision, options)
+        allowed, [bias] = (
+            _OF_ERROR * (options.error or 1),
+            setup.samples[0].rounding_bias(precision),
+        )
+        if bias > 2 * allowed and not options.tolerance:
+            cast(_Quotient, problem.families[0].hopping.matrix()).tighten(allowed / bias)
+        return setup
+
     def _levels(
         self, problem: Problem, samples: Sequence[PadeZ2], fields: Fields
     ) -> tuple[LogExpansion, LogSampler, str]:
-        # Only the pilot shows an eigenvalue of A near 1, over which the solver's error counts.
-        allowed, bias = (
-            _OF_ERROR * (self.options.error or 1),
-            samples[0].rounding_bias(Precision.DOUBLE)[0],
-        )
-        if bias > 2 * allowed and not self.options.tolerance:
-            cast(_Quotient, problem.families[0].hopping.matrix()).tighten(allowed / bias)
         first = FIRST_ROUND // 2, self._caution.solves  # each noise takes a solve
         expansion = RecurrenceExpansion(problem, samples, fields.size, first)
         return expansion, QuotientSampler(samples[0], expansion, fields), "levels of the quotient"

@@ -91,6 +91,17 @@ def test_links_that_were_changed_in_place_are_refused_until_the_update(g, on, ki
     assert estimate.ratio(*operators).value == estimate.ratio(*pair(other)).value
 
 
+def test_the_check_of_the_links_leaves_no_more_operators_each_time(g, masses):
+    from gpt.qcd.fermion.operator.interface import operator_tag
+
+    from gpt_pz._backends.dispatch import as_operators
+
+    as_operators(list(masses[:2]))
+    before = len(operator_tag)
+    as_operators(list(masses[:2]))
+    assert len(operator_tag) == before
+
+
 def test_mobius_weights_of_other_masses_or_links_have_noise_of_their_own(g, on, U):
     from gpt_pz._estimator.options import Options
     from gpt_pz._estimator.routes.question import Question

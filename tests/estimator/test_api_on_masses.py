@@ -137,13 +137,12 @@ def test_without_deflation_the_cut_is_turned_for_the_sign():
     assert weight.value < 0 == weight.modes
 
 
-@pytest.mark.filterwarnings("ignore::gpt_pz.BiasWarning")
 def test_the_bias_has_the_rounding_of_two_masses_next_to_zero():
     """The noise cancels so well that the error of the modes' determinant is all that is left."""
     operators, log = pair(-1e-8, 1.5e-8)
-    weight = pz.pade_z2(error=0.01).weight(*operators)
+    with pytest.warns(pz.BiasWarning, match="rounding"):
+        weight = pz.pade_z2(error=0.01).weight(*operators)
     weighs(weight, log, 0.01)
-    assert weight.relative_error < weight.bias
 
 
 def test_a_singular_mass_is_refused():

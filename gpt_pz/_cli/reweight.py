@@ -232,7 +232,9 @@ def _run(args: Namespace) -> int:
         if args.dry_run:
             return dry_run.plan(args, about, progress, run)
         pairs = zip(wanted.each, run(), strict=True)
-        field = {"field": operator.field._asdict()} | {k: about[k] for k in about.keys() & {"axes"}}
+        field = {"field": operator.field._asdict()}
+        if "axes" in about:
+            field["axes"] = about["axes"]
         found = [_record(name, *pair, args, len(wanted.each)) | field for pair in pairs]
         if len(files) > 1:
             finished.add(found)

@@ -246,9 +246,10 @@ class WeightFiles:
         wanted = []
         for output in self._outputs:
             self._require_labels(output)
-            wanted += [(path, output.kind) for path in self._parts(output, self._names)]
-            signs = self._signs_paths(output, self._parts(output, self._names)).values()
-            wanted += [(path, _SIGNS) for path in signs if self._has_signs]
+            paths = self._parts(output, self._names)
+            wanted += [(path, output.kind) for path in paths]
+            if self._has_signs:
+                wanted += [(path, _SIGNS) for path in self._signs_paths(output, paths).values()]
         outputs.require_writable(wanted, inputs)
 
     def require_nothing_lost(self, is_whole: bool, names: Sequence[str] = ()) -> None:

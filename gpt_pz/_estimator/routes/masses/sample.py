@@ -95,8 +95,9 @@ class MassSample(Samples):
             left = schur.splitting.cleared_adjoint(left)
         if stages:
             assert self.pilot.factors is not None
-            # The change of the polynomial's part goes to the first stage.
-            change = np.subtract(*fields.dots([(left, guess), (plain, guess)]))
+            change = 0  # of the polynomial's part, which goes to the first stage
+            if left is not plain:
+                change = np.subtract(*fields.dots([(left, guess), (plain, guess)]))
             residual, sums = fields.combination((1, source), (-1, schur.shifted.image(guess))), []
             steps = cast(ByMultigrid, self.inverse).multigrid.steps(residual)
             factors = self.pilot.factors[:stages, :stages]

@@ -173,6 +173,10 @@ class Benchmark:
                 f"{one['seconds']:.0f} s, {one['solves']:.0f} solves, {one['modes']:.0f} modes and "
                 f"an error of {one['relative_error']:.2g}",
             )
+            yield (
+                "The same if the baseline is given our low modes",
+                f"{stock['deflated'] / one['seconds']:.1f}",
+            )
             yield "Five targets / the farthest alone", f"{five['seconds'] / one['seconds']:.2f}"
 
     def derivative(self) -> Rows:

@@ -127,6 +127,10 @@ class Fields(ABC):
         self.combine(out, np.array(factors), [field for _, field in terms])
         return out
 
+    def rotated(self, basis: Sequence[Field], columns: np.ndarray) -> list[Field]:
+        """A new field Σ_b column[b] b for each column, from fields b of one vector each."""
+        return [self.combination(*zip(column, basis, strict=True)) for column in columns.T]
+
     def squares(self, field: Field) -> np.ndarray:
         """The square of each vector's norm, over all processes."""
         return self.summed_dots([(field, field)])[0].real
@@ -345,6 +349,22 @@ class Pair(ABC):
         return field
 
 
+class Reduced(ABC):
+    """A matrix M with half of its sites eliminated. A solution of what is left has the residual
+    that it has as one of M."""
+
+    matrix: Matrix
+    """The Schur complement."""
+
+    @abstractmethod
+    def source(self, field: Field) -> Field:
+        """The source of the Schur complement that stands for this one of M."""
+
+    @abstractmethod
+    def solution(self, part: Field, field: Field = None) -> Field:
+        """M⁻¹ times a field, which is 0 by default, from the Schur complement's solution."""
+
+
 class Walls(Pair):
     """A domain-wall operator M, and the same with its mass raised by 1.
 
@@ -356,17 +376,12 @@ class Walls(Pair):
     mass: float
 
     @abstractmethod
-    def by_even_odd(
-        self, field: Field, precision: Precision, solve: Callable[[Matrix, Field], Field]
-    ) -> Field:
-        """M⁻¹ times a field. `solve` inverts the Schur complement, in this precision if possible.
-
-        The residual that it leaves is that of the whole solution.
-        """
+    def even_odd(self, precision: Precision) -> Reduced:
+        """The even-odd form of M, in this precision if possible."""
 
     @abstractmethod
-    def midpoint_square(self, solution: Field) -> float:
-        """The squared norm of the quark that a field has halfway between the walls."""
+    def midpoint(self, solution: Field) -> Field:
+        """The quark in four dimensions that a field has halfway between the walls."""
 
     @abstractmethod
     def gamma5(self, field: Field) -> Field:

@@ -113,6 +113,11 @@ class LatticeFields(Fields):
         row = np.ascontiguousarray(coefficients.T, complex)
         cgpt.linear_combination([out], list(fields), row, len(fields))
 
+    def rotated(self, basis: Sequence[Any], columns: np.ndarray) -> list[Any]:
+        fields, rows = [self.new(1) for _ in columns.T], np.ascontiguousarray(columns.T, complex)
+        cgpt.linear_combination(fields, list(basis), rows, len(basis))
+        return fields
+
     def converted(self, field: Any) -> Any:
         if field.grid.obj == self.grid.obj:
             return field

@@ -18,6 +18,7 @@ from ..general import irregular
 from ..protocol import (
     Determinant,
     DomainWall,
+    Fields,
     GaugeField,
     Inverted,
     Mass,
@@ -25,10 +26,11 @@ from ..protocol import (
     Operator,
     Pair,
     Precision,
+    Reduced,
     Walls,
     require_below_pauli_villars,
 )
-from .fields import Fermions, LatticeFields, g, gamma5
+from .fields import Fermions, LatticeFields, cgpt, g, gamma5
 from .general import BlackBox, GeneralOperator, inverse_of
 from .grids import fits_in_single, in_double
 from .kernels import Kernel, Kernels, stale
@@ -60,6 +62,28 @@ class _Bulk(Matrix):
         self._part.adj_mat(out, field)
 
 
+class _EvenOdd(Reduced):
+    """GPT's even-odd form of one of our operators. `whole` is the space of its solutions."""
+
+    def __init__(self, kernel: Kernel, whole: Fields) -> None:
+        self._kernel, self._parts = kernel, g.qcd.fermion.preconditioner.eo2()(kernel())
+        self.matrix, self._whole = _Bulk(kernel, self._parts.Mpc, g.odd), whole
+
+    def _times(self, part: Any, field: Any) -> Any:
+        g.convert(source := g.vspincolor(self._kernel().F_grid), field)
+        return g(part * source)
+
+    def source(self, field: Any) -> Any:
+        return self._times(self._parts.R, field)
+
+    def solution(self, part: Any, field: Any = None) -> Any:
+        self._kernel()
+        solution = g(self._parts.L * part)
+        if field is not None:
+            solution += self._times(self._parts.S, field)
+        return self._whole.converted(solution)
+
+
 class _Walls(Walls):
     """The `Walls` of an operator at one mass, or at one for each chirality.
 
@@ -84,13 +108,11 @@ class _Walls(Walls):
     def restrict(self, field: Any) -> Any:
         return g(self._double().ExportPhysicalFermionSolution * field)
 
-    def midpoint_square(self, solution: Any) -> float:
-        # GPT's own `J5q` fails on a split grid.
-        slices, square = np.eye(solution.grid.fdimensions[0], dtype=complex), 0.0
-        for sign, factors in zip((1, -1), slices[len(slices) // 2 - 1 :], strict=False):
-            g.scale_per_coordinate(part := g.lattice(solution), solution, factors, 0)
-            square += g.norm2(part + sign * gamma5(part)) / 4
-        return square
+    def midpoint(self, solution: Any) -> Any:
+        # GPT's own `J5q` fails on a split grid, and `g.cshift` keeps a large plan on master.
+        turned = g.lattice(solution)
+        cgpt.cshift(turned.v_obj[0], solution.v_obj[0], 0, solution.grid.fdimensions[0] // 2)
+        return self.restrict(turned)
 
     def gamma5(self, field: Any) -> Any:
         return gamma5(field)
@@ -104,16 +126,9 @@ class _Walls(Walls):
 
         return solve
 
-    def by_even_odd(
-        self, field: Any, precision: Precision, solve: Callable[[Matrix, Any], Any]
-    ) -> Any:
-        kernel = partial(
-            self._kernel, precision if precision is self._fastest else Precision.DOUBLE
-        )
-        parts = g.qcd.fermion.preconditioner.eo2()(kernel())
-        g.convert(source := g.vspincolor(kernel().F_grid), field)
-        odd = solve(_Bulk(kernel, parts.Mpc, g.odd), g(parts.R * source))
-        return self.inverted.fields.converted(g(parts.L * odd + parts.S * source))
+    def even_odd(self, precision: Precision) -> Reduced:
+        offered = precision if precision is self._fastest else Precision.DOUBLE
+        return _EvenOdd(partial(self._kernel, offered), self.inverted.fields)
 
 
 def _make(links: list, params: dict) -> Any:

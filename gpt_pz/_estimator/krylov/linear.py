@@ -67,23 +67,30 @@ def bicgstab(matrix: Matrix, maxiter: int) -> Solver:
     return attempt
 
 
-def normal_cg(matrix: Matrix, maxiter: int) -> Solver:
-    """Conjugate gradients on the normal equations: slow, but it converges on any spectrum."""
+def normal_cg(
+    matrix: Matrix, maxiter: int, watch: Callable[[Field, float, float], None] | None = None
+) -> Solver:
+    """Conjugate gradients on the normal equations: slow, but it converges on any spectrum.
+
+    The direction p is the sum of the gradients M† r so far, each over its square. After each step,
+    `watch` is given the gradient, its square and that of M p.
+    """
     fields = matrix.fields
 
     def attempt(source: Field, goals: np.ndarray) -> Field:
         solution, p, r = (fields.combination((factor, source)) for factor in (0, 0, 1))
-        image, before = fields.new(len(goals)), np.ones(len(goals))
+        gradient, image = (fields.new(len(goals)) for _ in range(2))
         for _ in range(0, maxiter, 2):
             if not (active := fields.squares(r) > goals**2).any():
                 break
-            matrix.apply_adjoint(image, r)
-            squares = fields.squares(image)
-            p, before = fields.combination((1, image), (divide(squares, before, 0.0), p)), squares
+            matrix.apply_adjoint(gradient, r)
+            fields.add(p, divide(1.0, square := fields.squares(gradient), 0.0), gradient)
             matrix.apply(image, p)
-            alpha = active * divide(squares, fields.squares(image), 0.0)
+            alpha = divide(1.0 * active, length := fields.squares(image), 0.0)
             fields.add(solution, alpha, p)
             fields.add(r, -alpha, image)
+            if watch:
+                watch(gradient, square[0], length[0])
         return solution
 
     return attempt

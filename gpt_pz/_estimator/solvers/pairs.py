@@ -1,19 +1,15 @@
 """The solves of a `Pair`: by the user's solver, or for domain walls by even-odd CG."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..._backends.protocol import Field, Matrix, Pair, Precision, Walls
+from ..._backends.protocol import Field, Pair, Walls
 from ..krylov import linear
-from ..krylov.multishift import DEFAULT_MAXITER
 from ..options import Options
 from ..problem import Counted, Family
+from .walls import WallSolver
 
-_GAIN = 100
-"""One run of CG ends at a relative residual of this many roundoffs. Below that its own residual
-leaves the true one, and another run in the same precision has to start from that."""
 _RUNS = 4
 """CG runs at most this often for one solve. In single precision three reach any residual."""
 
@@ -34,31 +30,23 @@ class PairSolver:
 
     def __init__(self, pair: Pair, options: Options, family: Family) -> None:
         """The `family` counts the solves, and each application of M outside a user's solver."""
-        self.pair, self._options, self._family = pair, options, family
-        self._theirs: Callable[[Field], Field] | None = None
+        self.pair, self._family = pair, family
+        self.own: WallSolver | None = None
+        """Our solver, unless the user has given one."""
         if callable(options.inverter):
             self._theirs = pair.solver(options.inverter)
+        else:
+            self.own = WallSolver(cast(Walls, pair), options, family)
 
     def _attempt(self, source: Field, goals: np.ndarray) -> Field:
         self._family.count_solve()
-        if self._theirs:
-            return self._theirs(source)
-        assert isinstance(self.pair, Walls)
-
-        def by_cg(schur: Matrix, reduced: Field) -> Field:
-            floor = _GAIN * schur.rounding * np.sqrt(schur.fields.squares(reduced))
-            maxiter = 2 * (self._options.maxiter or DEFAULT_MAXITER)
-            solver = linear.normal_cg(Counted(schur, self._family), maxiter)
-            return solver(reduced, np.maximum(goals, floor))
-
-        precision = Precision.DOUBLE if self._options.precision == "double" else Precision.SINGLE
-        return self.pair.by_even_odd(source, precision, by_cg)
+        return self.own(source, goals) if self.own else self._theirs(source)
 
     def __call__(self, field: Field, residual: float, guess: Field = None) -> Solved:
         """Solve for a field to this relative residual, from any `guess` at ξ."""
         matrix, source = Counted(self.pair.inverted, self._family), self.pair.extend(field)
         attempts = linear.users_attempts(self._attempt)
-        if not self._theirs:
+        if self.own:
             attempts = linear.Attempts([self._attempt] * _RUNS, "Raise maxiter or tolerance")
         norm = np.sqrt(matrix.fields.squares(source))
         bulk, left = linear.solve(matrix, source, residual * norm, attempts, guess)

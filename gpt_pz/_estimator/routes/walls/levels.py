@@ -17,7 +17,6 @@ from ...problem import Family, Problem
 from ...sampling.scheme import Accuracy, Data, Measurements, Request, Scheme
 from ...solvers.pairs import Solved
 from ...statistics import Tally, image_tally
-from ..masses.curvature import NEGLIGIBLE
 from ..masses.ratios import ratios_of
 from .modes import search
 from .propagator import Propagator
@@ -32,7 +31,7 @@ _UNSEEN = 0.2
 They reach that bound only if all modes have one sign in them, and mostly stay under a third of it.
 With half of it, the targets near the ensemble's own mass would double the solves of all."""
 _DEFECT = 2
-"""The residual of level 1 is planned for an error in η† G η of this many times its norm. With CG
+"""A solve is taken to leave an error in η† G η of this many times the norm of its residual. With CG
 that factor is between 1 and 3, once the solve has found the low modes."""
 
 
@@ -47,10 +46,8 @@ class WallSample:
         mass, size = propagator.mass, propagator.fields.size
         self._terms = np.array([ratio.coefficients(_ORDERS, mass) for ratio in ratios_of(family)])
         self.slopes = mass * self._terms[:, 0]
-        self._gains = mass * abs(self._terms) @ _ORDERS
-        """How far each ratio can move if the solves have an error of 1 in η† G η."""
         if not options.tolerance:
-            needed = tolerance / (_DEFECT * size**0.5 * self._gains.max() + 1e-200)
+            needed = tolerance / (_DEFECT * size**0.5 * self._gain(1).max())
             propagator.residual = min(propagator.residual, needed)
         self.spread = search(propagator, options, abs(outputs @ self.slopes).max(), most)
         self._diagonal_size = size if options.noise == "z2" else np.inf
@@ -70,6 +67,26 @@ class WallSample:
         """Σ |c_k| / mᵏ over the orders after this one, for each ratio."""
         return abs(self._terms[:, order:]).sum(axis=1)
 
+    def _gain(self, number: int) -> np.ndarray:
+        """How far each ratio can move if the solve of this number has an error of 1 in η† G η.
+
+        The solves for η and for γ5 η take turns, so that the k-th is first used at the order k.
+        """
+        return self.propagator.mass * self._beyond(number - 1) + 1e-200
+
+    def _later(self, field: Field, number: int, tolerance: float) -> tuple[Field, np.ndarray]:
+        """m G times a field by a later solve, and how far its error may move each ratio.
+
+        Together these get half of the tolerance. None leaves a longer residual than level 1, which
+        could hide a low mode.
+        """
+        propagator, gain = self.propagator, _DEFECT * self._gain(number)
+        norm, usual = propagator.fields.squares(field)[0] ** 0.5, propagator.fields.size**0.5
+        allowed = tolerance / 2**number / gain.max() / propagator.residual
+        solved = propagator.solve(field, min(allowed, usual) / norm)
+        image = propagator.fields.combination((propagator.mass, solved.image))
+        return image, gain * norm * solved.residual
+
     def _is_enough(
         self, steps: int, square: float, variances: np.ndarray, tolerance: float
     ) -> bool:
@@ -81,7 +98,7 @@ class WallSample:
         doubt = 2 * later / (self._beyond(0) - later + 1e-200)
         doubt += later**2 * square / (variances + 1e-200)
         truncation = _THIRD * square * self._beyond(2 * steps).max()
-        return truncation <= NEGLIGIBLE * tolerance and doubt.max() <= _UNSEEN
+        return truncation <= tolerance and doubt.max() <= _UNSEEN
 
     def _as_images(
         self, first: np.ndarray, cross: np.ndarray, rest: np.ndarray, variance: float
@@ -106,15 +123,16 @@ class WallSample:
         propagator, terms = self.propagator, self._terms
         fields, mass, gamma5 = propagator.fields, propagator.mass, propagator.walls.gamma5
         moment, rough = self.first(noise)
-        allowed = NEGLIGIBLE * tolerance / (self._gains.max() + 1e-200)
-        solved, defect = propagator.refined(noise, rough, allowed)
-        looser = min(solved.residual / rough.residual, 1) if rough.residual else 1
+        solved, defect = propagator.refined(noise, rough, tolerance / self._gain(1).max())
         change = np.diff(fields.overlaps([rough.image, solved.image], noise)[:, 0].real)[0]
-        right, left, moments, images = noise, noise, list[float](), list[Field]()
+        right, errors = fields.combination((mass, solved.image)), [self._gain(1) * defect]
+        left, moments, images = noise, list[float](), list[Field]()
         for steps in count(1):
-            before, image = left, propagator.solve(right, looser).image if moments else solved.image
-            right = fields.combination((mass, image))
-            left = fields.combination((mass, gamma5(propagator.solve(gamma5(left), looser).image)))
+            if steps > 1:
+                right, error = self._later(right, 2 * steps - 1, tolerance)
+                errors.append(error)
+            before, (left, error) = left, self._later(gamma5(left), 2 * steps, tolerance)
+            left, errors = gamma5(left), [*errors, error]
             moments += [*fields.overlaps([before, left], right)[:, 0].real]
             images.append(fields.combination((0.5 / mass, right), (0.5 / mass, left)))
             square = (
@@ -136,13 +154,13 @@ class WallSample:
                 )
         higher = factors[:, 1:]
         values = self.slopes * (moment + change) + terms[:, 1 : 2 * steps] @ moments[1:]
-        errors = self._gains * defect + _THIRD * square * self._beyond(2 * steps)
+        errors.append(_THIRD * square * self._beyond(2 * steps))
         # What has no image counts as orthogonal to what has.
         unseen = self._beyond(steps) ** 2 * square + (self.slopes * change) ** 2
         rest = np.sum(higher @ gram[1:, 1:] * higher, axis=1) + unseen
         cross = self.slopes * (higher @ gram[0, 1:])
         found = self._as_images(self.slopes**2 * gram[0, 0], cross, rest, gram[0, 0])
-        return moment, np.array([values, 0 * values, errors]), found
+        return moment, np.array([values, 0 * values, sum(errors)]), found
 
 
 class WallLevels(Scheme):

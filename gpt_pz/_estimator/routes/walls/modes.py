@@ -15,10 +15,15 @@ from ...sampling.allocation import FEWEST_DEGREES
 from ...sampling.scheme import Scheme
 from .propagator import Propagator
 
-_LOOK, _STEP = 10, 0.01
+_AT_ONCE = 4
+"""One solve of ours gives this many modes. Its window then holds 24 vectors of the solver's, and
+takes half as long as the hops. On `b59_8`, more would not have converged."""
+_WORTH = 3
+"""Another such solve follows if the last has saved this many noises, which is about its cost."""
+_LOOK, _STEP = 10, 0.03
 """A look leaves the first number times the usual residual, which still shows a mode of which its
 noise has a tenth of the usual share. A step has the second as its relative residual, and leaves
-under 0.1% of its mode's variance."""
+under 1% of its mode's variance."""
 
 
 class Spread(NamedTuple):
@@ -75,6 +80,16 @@ def _solves_for_degrees(modes: float) -> float:
     return 2 * ((FEWEST_DEGREES / 2 + 1) / modes - Scheme.fewest)
 
 
+def _learn(propagator: Propagator, options: Options, slope: float, most: int) -> None:
+    """Take modes from our solver, for as long as its last ones have paid."""
+    noise, total = Noise(options.noise_seed, f"solver at {propagator.mass}"), 0.0
+    for number, known in enumerate(range(0, most, _AT_ONCE)):
+        source = noise.draw(propagator.fields, [number])
+        total += (removed := propagator.learn(source, min(_AT_ONCE, most - known)))
+        if removed < _WORTH * _least(options.goal, slope, total):
+            break
+
+
 def search(propagator: Propagator, options: Options, slope: float, most: int) -> Spread:
     """Give the propagator at `most` so many modes, if they pay for outputs with c_1 = `slope`.
 
@@ -83,6 +98,8 @@ def search(propagator: Propagator, options: Options, slope: float, most: int) ->
     if it has found a mode that saves a noise.
     """
     noise = Noise(options.noise_seed, f"modes at {propagator.mass}")
+    if propagator.learns:
+        _learn(propagator, options, slope, most)
     looks, spare = [_ChiralLook(propagator, noise, 0, sign) for sign in (1, -1)], 0
     while len(propagator.modes) < most:
         variance, look = sum(own.variance for own in looks), max(looks, key=lambda own: own.width)

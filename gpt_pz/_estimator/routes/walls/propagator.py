@@ -1,22 +1,26 @@
 """The propagator G of a domain-wall quark at one mass, and the part of it that its modes have."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from ...._backends.protocol import Field, Inverted, Walls
 from ...krylov.linear import relative_residual
+from ...modes.finding import orthonormal
 from ...options import Options
 from ...problem import Family
 from ...solvers.inverse import INVERTER_HOPS
 from ...solvers.pairs import PairSolver, Solved
 
-_TIGHTER = 4
+_TIGHTER = 2
 """A solve that is too coarse is carried on to this much less than its error seems to need, since
 that error does not fall in step with the residual."""
 _MOST_RESTARTS = 4
 """A solve is carried on at most this often. Each time gains a digit or more, until rounding ends
 that."""
+_NEW = 1e-3
+"""A vector whose chiral part is new by less than this fraction would add only rounding to N."""
 
 
 class Propagator:
@@ -29,13 +33,14 @@ class Propagator:
         """The relative residual of a sample's solves."""
         self.modes, self._values = list[Field](), np.zeros(0)
         self._family, self._is_free = family, not options.tolerance
-        self._theirs = callable(options.inverter)
+        self.learns = not callable(options.inverter)
+        """Whether the solver is ours, which can `learn`."""
         self._solver = PairSolver(self.walls, options, family)
 
     @property
     def hops(self) -> float:
         """The mean time of the solves so far, in hops."""
-        return INVERTER_HOPS if self._theirs else self._family.hops / self._family.solves
+        return self._family.hops / self._family.solves if self.learns else INVERTER_HOPS
 
     def solve(self, field: Field, looser: float = 1.0) -> Solved:
         """Solve to so many times the usual residual, unless the user has set a tolerance."""
@@ -48,7 +53,8 @@ class Propagator:
         A solve that has not yet found a low mode has a small residual, but a large defect.
         """
         value, square = self.fields.overlaps([noise, solved.image], solved.image)[:, 0].real
-        return abs(value - self.mass * square - self.walls.midpoint_square(solved.bulk))
+        midpoint = self.fields.squares(self.walls.midpoint(solved.bulk))[0]
+        return abs(value - self.mass * square - midpoint)
 
     def refined(self, noise: Field, solved: Solved, allowed: float) -> tuple[Solved, float]:
         """A solve carried on until Re η† G η has the `allowed` error, and the error that it has."""
@@ -64,6 +70,37 @@ class Propagator:
     def chiral(self, field: Field, sign: int) -> Field:
         """The part of a field on which γ5 has this sign."""
         return self.fields.combination((0.5, field), (sign / 2, self.walls.gamma5(field)))
+
+    def learn(self, noise: Field, count: int) -> float:
+        """Let a solve for this noise find so many more modes of the solver, and make N anew from
+        all of those. It gives about the variance that this has removed."""
+        solver, fields, source = self._solver.own, self.fields, self.walls.extend(noise)
+        assert solver
+        bulk = self.walls.inverted.fields
+        self._family.count_solve()
+        solver.learn(source, relative_residual(fields.size) * np.sqrt(bulk.squares(source)), count)
+        # By the Ward identity, η† R η is a sum of squares of the solution. Unlike the Hermitian
+        # part of the modes' G, that is small wherever R is, however rough they are.
+        quarks, middles = zip(
+            *(
+                (self.walls.restrict(solution), self.walls.midpoint(solution))
+                for solution in map(solver.reduced.solution, solver.modes)
+            ),
+            strict=True,
+        )
+        squares = self.mass * fields.table(quarks, quarks) + fields.table(middles, middles)
+        found = list[tuple[float, Field]]()
+        for sign in (1, -1):
+            basis = orthonormal(fields, [], [self.chiral(quark, sign) for quark in quarks], _NEW)
+            sources = map(solver.reduced.source, map(self.walls.extend, basis))
+            parts = np.hstack(list(map(solver.coefficients, sources)))
+            matrix = parts.conj().T @ squares @ parts
+            values, columns = fields.ranks.on_root(partial(np.linalg.eigh, matrix))
+            found += zip(values, fields.rotated(basis, columns), strict=True)
+        found = sorted(found, key=lambda pair: -pair[0])[: len(quarks)]
+        before = np.pad(self._values, (0, len(found) - len(self._values)))
+        self._values, self.modes = np.array([pair[0] for pair in found]), [p[1] for p in found]
+        return float(np.sum((self._values - before) ** 2))
 
     def add_mode(self, value: float, mode: Field) -> None:
         """Add λ u u† to N, for a mode u of unit length."""

@@ -136,8 +136,11 @@ class DomainWallWeight(Trial):
     def exact(self, copies: Copies) -> complex:
         return copies.log_domain_wall_weight(self.mass, self.to, self.M5, self.b, self.c, self.Ls)
 
-    def estimate(self, estimator: pade_z2, box: Box) -> Weight:
+    def operator(self, box: Box) -> Any:
         from .._backends.gpt.mobius import mobius
 
-        M = mobius(box.links, self.mass, (self.Ls, self.M5, self.b, self.c), box.phases)
-        return estimator.weights(M, masses=[self.mass, self.to], exponents=[[-1, 1]])[0]
+        return mobius(box.links, self.mass, (self.Ls, self.M5, self.b, self.c), box.phases)
+
+    def estimate(self, estimator: pade_z2, box: Box) -> Result | Weight:
+        masses = [self.mass, self.to]
+        return estimator.weights(self.operator(box), masses=masses, exponents=[[-1, 1]])[0]

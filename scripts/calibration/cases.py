@@ -1,6 +1,9 @@
 """The cases of the calibration."""
 
 from dataclasses import dataclass
+from math import prod
+
+import numpy as np
 
 import gpt_pz as pz
 from gpt_pz._cli.trials import (
@@ -22,6 +25,10 @@ CSW, _CRITICAL = 1.9, {LARGE: -0.519, CELL: -0.560}
 On 8³×32 the next real ones lie 0.014 and 0.041 above it, and 16 modes lie within 0.2."""
 WALLS = LARGE._replace(cell=(2, 2, 2, 2), spread=0.35)
 """The field of the domain-wall weight, whose exact answer takes longer for each copy."""
+LIGHT_WALLS = Field((4, 4, 4, 8), "gpt", (2, 2, 2, 2), spread=0.2)
+"""A field whose twelve modes of zero momentum carry the variance of a light domain-wall quark."""
+_STEP = 1e-5
+"""The exact derivative is the difference between masses this far to either side."""
 TINY = Field((2, 2, 2, 2), "numpy", (2, 2, 2, 2), 1, 0.35)
 """A few eigenvalues dominate on so small a field, so that its samples are far from Gaussian."""
 HEAVY, NEAR_CRITICAL = 0.089, 0.142
@@ -74,6 +81,32 @@ class Ratio(Trial):
         return estimator.ratio(*(own.wilson(self.kappa, 0) for own in boxes))
 
 
+@dataclass(frozen=True)
+class Derivative(Trial):
+    """The derivative of log det in the mass of a clover quark."""
+
+    kappa: float
+
+    def exact(self, copies: Copies) -> complex:
+        diagonals = 0.5 / self.kappa + np.array([-_STEP, _STEP])
+        logs = [copies.log_det(0.5 / diagonal, csw=CSW).real for diagonal in diagonals]
+        return np.diff(logs + 12 * prod(copies.dims) * np.log(diagonals))[0] / (2 * _STEP)
+
+    def estimate(self, estimator: pz.pade_z2, box: Box) -> pz.Result:
+        return estimator.derivative(box.wilson(self.kappa, CSW))
+
+
+class DomainWallDerivative(DomainWallWeight):
+    """The derivative of log det in the mass of a Möbius quark. It has no use for `to`."""
+
+    def exact(self, copies: Copies) -> complex:
+        ends = self.mass - _STEP, self.mass + _STEP
+        return copies.log_domain_wall_weight(*ends, self.M5, self.b, self.c, self.Ls) / (2 * _STEP)
+
+    def estimate(self, estimator: pz.pade_z2, box: Box) -> pz.Result:
+        return estimator.derivative(self.operator(box))
+
+
 _KRYLOV, _MULTIGRID = {"inverter": "krylov"}, {"inverter": "multigrid"}
 _SLOW = 40
 """The seeds of a case that takes over ten seconds for each, so that the suite takes an hour."""
@@ -106,6 +139,16 @@ _LARGE = [
         _SLOW,
     ),
     Case("domain wall", WALLS, DomainWallWeight(0.5, 0.498), {"error": 0.1}),
+    Case(
+        "domain wall, light", LIGHT_WALLS, DomainWallWeight(0.04, 0.035, 1.4, Ls=6), {"error": 0.03}
+    ),
+    Case("derivative", LARGE, Derivative(kappa(0.1)), {"error": 20}),
+    Case(
+        "derivative, domain wall",
+        LIGHT_WALLS,
+        DomainWallDerivative(0.04, 0, 1.4, Ls=6),
+        {"error": 3},
+    ),
 ]
 # The paper's order 11 at z0 = 0.1 is biased by more than these errors, and warns of it.
 _PAPER = {"method": "paper", "order": 24, "z0": 0.3}

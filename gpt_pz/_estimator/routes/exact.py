@@ -12,7 +12,7 @@ from ..._backends.protocol import Operator
 from ..._checks import memory
 from ..._errors import BiasWarning, LimitError, warn
 from ..meter import Forecast, Foreseen, is_dry, peak_bytes
-from ..result import Weight, principal, require_real_powers, without_noise
+from ..result import principal, require_real_powers
 from .factorisation import Cost, cost, log_det
 from .route import GiveWay, Route, SampledRoute
 
@@ -83,18 +83,12 @@ class Exact(Route):
                 BiasWarning,
             )
         logs = np.array([principal(value) for value in question.bases @ values])
-        spent = round(question.hops), time.perf_counter() - question.started, options.recorded()
-        route, is_real = self._described, bool(real.all()) or options.modulus
-        if question.exponents is None:
-            pairs = zip(logs.tolist(), biases.tolist(), strict=True)
-            return [without_noise(log, bias, is_real, *spent, route) for log, bias in pairs]
-        logs = logs.real if options.modulus else logs
-        if is_real:
-            require_real_powers(exponents, logs.imag)
-        return [
-            Weight(principal(log), 0.0, 0.0, bias, 0, *spent, is_real, route=route)
-            for log, bias in zip(exponents @ logs, biases.tolist(), strict=True)
-        ]
+        is_real = bool(real.all()) or options.modulus
+        if question.exponents is not None:
+            logs = logs.real if options.modulus else logs
+            if is_real:
+                require_real_powers(exponents, logs.imag)
+        return self.without_noise(exponents @ logs, biases, is_real, self._described)
 
 
 class Detour:

@@ -18,6 +18,7 @@ from ..._errors import ConvergenceError, InputError
 from ..._su3 import NOT_ONE
 from ..options import MULTIGRID, Options
 from ..problem import Problem
+from ..result import Weight, principal, without_noise
 from ..sampling.scheme import Scheme
 
 Timer = Callable[[str], object]
@@ -130,6 +131,20 @@ class Route(ABC):
     @abstractmethod
     def answer(self, run: Callable[["SampledRoute"], list]) -> list:
         """A `Result` or a `Weight` for each output. `run` gets them from a route's samples."""
+
+    def without_noise(self, logs: np.ndarray, biases: np.ndarray, real: bool, route: str) -> list:
+        """The answers, if their logarithms are known but for these biases."""
+        question, pairs = (
+            self.question,
+            zip(map(principal, logs + 0j), biases.tolist(), strict=True),
+        )
+        seconds = time.perf_counter() - question.started
+        spent = round(question.hops), seconds, self.options.recorded()
+        if question.is_weight:
+            return [
+                Weight(log, 0.0, 0.0, bias, 0, *spent, real, route=route) for log, bias in pairs
+            ]
+        return [without_noise(log, bias, real, *spent, route) for log, bias in pairs]
 
 
 class SampledRoute(Route):

@@ -102,6 +102,36 @@ def test_both_of_two_zero_modes_are_found(on):
     weighs(few, exact, 0.04)
     weighs(many, exact, 0.04)
     assert few.modes >= 2 and many.modes == 1 and few.noises < 10 < many.noises
+    [none] = estimate.modified(max_modes=0).weights(M, masses=masses, exponents=[[-2, 2]])
+    assert few.hops / few.solves < 0.8 * none.hops / none.solves  # they shorten the solves too
+
+
+def test_weights_between_equal_masses_take_no_solve(M):
+    [result] = pz.reweight([M], pz.pade_z2(), mass=0.1, to=[0.1], flavours=2)
+    assert [(w.value, w.error, w.hops) for w in result.estimates] == [(1, 0, 0)]
+    assert pz.pade_z2().ratio(M, M).value == 0
+
+
+def test_a_solver_that_is_deflated_at_the_mass_of_the_ensemble(g, on, M, values):
+    from gpt_pz._backends.gpt.versions import on_any_numpy
+
+    algorithms, even_odd = g.algorithms, g.qcd.fermion.preconditioner.eo2_ne()
+    normal = even_odd(M).Mpc
+    start = g.vspincolor(M.F_grid_eo).checkerboard(g.odd)
+    start[:] = 1
+    lanczos = algorithms.eigen.irl(
+        Nk=8, Nstop=4, Nm=24, resid=1e-6, betastp=0, maxiter=99, Nminres=0
+    )
+    with on_any_numpy():
+        vectors, _ = lanczos(
+            algorithms.polynomial.chebyshev(low=0.5, high=9, order=10)(normal), start
+        )
+    lowest = [g.inner_product(vector, normal * vector).real for vector in vectors]
+    inverter = algorithms.inverter
+    deflated = inverter.sequence(inverter.deflate(vectors, lowest), inverter.cg(eps=1e-6))
+    estimate = pz.pade_z2(error=0.01, inverter=inverter.preconditioned(even_odd, deflated))
+    [weight] = estimate.weights(M, masses=[0.1, 0.09], exponents=[[-2, 2]])
+    weighs(weight, log(values, [0.1, 0.09], [-2, 2]), 0.01)
 
 
 @pytest.mark.parametrize("kind", ["suspended", "single", "mixed CG", "no modes", "double"])

@@ -139,4 +139,4 @@ def test_a_run_resumes(on, masses, tmp_path):
     first, again = (estimate.ratio(*masses[:2]) for _ in range(2))
     assert np.isclose(first.value, again.value, rtol=1e-12) and first.hops == again.hops
     with pytest.raises(pz.FileError, match="another run"):
-        estimate.ratio(masses[1], masses[1])
+        estimate.ratio(masses[1], masses[0])

@@ -105,3 +105,12 @@ def test_a_smeared_quark_in_a_checkpoint_of_gpt(g, on, shell, small):
     record = shell(f"derivative ckpoint_lat.10 {flags} --error 0.3 --json", gpt=True).record
     assert abs(record["value"] - mobius_derivative(values, 0.1)) < 4 * record["error"]
     assert shell(f"{line} --dry-run", gpt=True).record["megabytes_per_rank"] > 0
+
+
+@pytest.mark.gpt
+def test_sub_grids_share_the_files(shell, small):
+    line = f"{WEIGH.replace('a.nersc', 'a.nersc b.nersc')} --error 0.01 --json"
+    records = shell(f"{line} --mpi 1.2.1.1 --mpi_split 1.1.1.1", ranks=2).records
+    for record, U in zip(records, small.U.values(), strict=True):
+        old, new = (mobius_log_det(overlap_values(U), mass) for mass in (0.1, 0.09))
+        assert abs(record["log"] - 2 * (new - old)) < 0.04

@@ -59,6 +59,8 @@ def test_two_ranks_refuse_once(shell, flags, words):
 def test_without_gpt_the_refusal_says_where_to_get_it(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "gpt", None)
     command(f"{LINE} --backend gpt").is_refusal("GPT is not installed", "github.com/lehner/gpt")
+    weigh = "reweight a.nersc --mobius 4,1.4,1.5,0.5 --mass 0.1 --to 0.09 --flavours 2"
+    command(weigh).is_refusal("GPT is not installed")
 
 
 SOLVER = """import gpt as g

@@ -60,6 +60,7 @@ class WallSample:
         self.steps = next(foreseen, _MOST_STEPS)
         """About how many pairs of solves a whole noise takes."""
         rest = (abs(self._terms[:, 1:]).sum(axis=1)) ** 2 * square
+        rest += size * (self.slopes * _DEFECT * propagator.residual) ** 2  # what level 1 lacks
         self.foreseen = self._as_images(variances, 0 * rest, rest, self.spread.variance)
         """The `images` that the pilot expects of a whole noise."""
 

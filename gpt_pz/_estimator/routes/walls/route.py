@@ -1,17 +1,23 @@
 """The route for the masses of one Möbius operator."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from ...._backends.protocol import DomainWall, Precision
+from ...._backends.protocol import DomainWall, Mass, Precision
 from ...._errors import InputError
+from ...meter import Forecast, Foreseen, is_dry, peak_bytes
 from ...problem import Problem
 from ...sampling.bias import tolerance_for
 from ...sampling.scheme import Accuracy
-from ..masses.ratios import MassRatio, derivative_problem, mass_problem
+from ..masses.ratios import derivative_problem, mass_problem
 from ..route import DERIVATIVE, GiveWay, SampledRoute
 from .levels import WallLevels, WallSample
+
+_EQUAL = "equal masses"
+"""The `route` of weights that are all 1."""
 
 
 class WallMasses(SampledRoute):
@@ -31,32 +37,45 @@ class WallMasses(SampledRoute):
             and (question.kind == DERIVATIVE or bool(is_asked and not question.kind))
         )
 
-    def _problem(self) -> Problem:
-        question = self.question
-        first, *others = operators = cast(list[DomainWall], question.operators)
+    def _refusal(self, cause: str) -> Exception:
+        return GiveWay() if len(self.question.operators) > 1 else InputError(cause)
 
-        def refusal(cause: str) -> Exception:
-            return GiveWay() if others else InputError(cause)
-
+    @cached_property
+    def _masses(self) -> list[Mass]:
+        """The masses of the question, if the series can take them."""
+        first, *others = operators = cast(list[DomainWall], self.question.operators)
         if not all(map(first.differs_in_mass_only, others)):
             raise GiveWay
         for obstacle in filter(None, (operator.obstacle for operator in operators)):
-            raise refusal(f"this Möbius operator serves only in a pair, since {obstacle}")
-        masses = [mass for operator in operators for mass in operator.masses(question.kappas)]
+            raise self._refusal(f"this Möbius operator serves only in a pair, since {obstacle}")
+        masses = [mass for op in operators for mass in op.masses(self.question.kappas)]
         if (lightest := min(masses).value) <= 0:
-            raise refusal(f"the Möbius masses must be positive, not {lightest:g}")
-        if question.kind:
-            return derivative_problem(first, question.kappas)
-        rows = question.bases if question.exponents is None else question.exponents @ question.bases
-        values = [mass.value for mass in masses]
-        if not np.any(rows @ np.equal.outer(values, values)):  # each weight is 1
-            nothing = np.zeros(1)
-            hopping = first.at_mass(lightest, others)
-            assert hopping
-            one = MassRatio(hopping, 1.0, shifts=nothing, exponents=nothing)
-            return Problem([one], np.ones((len(rows), 1)))
-        if not (problem := mass_problem(operators, masses, rows, None)):
-            raise refusal(
+            raise self._refusal(f"the Möbius masses must be positive, not {lightest:g}")
+        return masses
+
+    @property
+    def _rows(self) -> np.ndarray:
+        """The exponent of each mass in each output."""
+        bases, exponents = self.question.bases, self.question.exponents
+        return bases if exponents is None else exponents @ bases
+
+    def answer(self, run: Callable[[SampledRoute], list]) -> list:
+        values = [mass.value for mass in self._masses]
+        if np.any(self._rows @ np.equal.outer(values, values)):
+            return run(self)
+        first, *others = cast(list[DomainWall], self.question.operators)
+        first.at_mass(values[0], others)  # which checks the user's operators
+        if is_dry(self.options):
+            raise Foreseen(Forecast(_EQUAL, 0, 0, peak_bytes(first.ranks, 0), np.inf))
+        zeros = np.zeros(len(self._rows))
+        return self.without_noise(zeros, zeros, True, _EQUAL)
+
+    def _problem(self) -> Problem:
+        operators = cast(list[DomainWall], self.question.operators)
+        if self.question.kind:
+            return derivative_problem(operators[0], self.question.kappas)
+        if not (problem := mass_problem(operators, self._masses, self._rows, None)):
+            raise self._refusal(
                 "a Möbius weight must be a product of ratios between masses that are less than 0.5 "
                 "apart, so the exponents of each quark must add up to 0"
             )

@@ -29,7 +29,8 @@ from hmc_monitor import (
 
 from gpt_pz import reference
 from gpt_pz._backends.gpt.versions import on_any_numpy
-from gpt_pz._plugin.hmc import LoopAction
+from gpt_pz._plugin.loops import LoopAction
+from gpt_pz._plugin.monitor import own_operator
 
 Step = Callable[[], tuple[bool, int, int]]
 """A function that takes a trajectory, and gives its acceptance, its hops and the weight's sign."""
@@ -96,7 +97,7 @@ def dense(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Step:
         links = np.reshape([link[sites] for link in U], (4, *dims, 3, 3))
         return args.flavours * reference.exact_log_det(reference.wilson_matrix(links, args.kappa))
 
-    loops = LoopAction(U[0].grid, [1, 1, 1, -1], {args.kappa: args.flavours})
+    loops = LoopAction(own_operator(wilson(U, args.kappa)), {args.kappa: args.flavours}, (2, 4, 6))
     return _gauge_hmc(args, rng, U, action, action + loops, log_weight)
 
 

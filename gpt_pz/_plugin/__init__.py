@@ -14,6 +14,7 @@ def register() -> None:
     algorithms = (g := import_gpt()).algorithms
     from .._backends.gpt.clover import exponential_clover
     from .._backends.gpt.ranks import end_job_on_failure
+    from .action import action
     from .determinant import hopping_subtraction, pade_z2, private_grid
     from .hmc import determinant_hmc
     from .monitor import monitor
@@ -24,7 +25,7 @@ def register() -> None:
     if not hasattr(algorithms, "determinant"):
         name = f"{algorithms.__name__}.determinant"
         algorithms.determinant = sys.modules[name] = ModuleType(name, "Added by gpt_pz.")
-    for algorithm in (pade_z2, hopping_subtraction, monitor, determinant_hmc):
+    for algorithm in (pade_z2, hopping_subtraction, monitor, action, determinant_hmc):
         setattr(algorithms.determinant, algorithm.__name__, algorithm)
     algorithms.inverter.multi_shift_mr = multi_shift_mr
     algorithms.rational.pade_log = pade_log

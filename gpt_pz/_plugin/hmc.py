@@ -8,23 +8,20 @@ the noise, and summing over the noise leaves exp(-S_G) det Mⁿ however large th
 import math
 import time
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as checks
-from .._backends.dirac import STEPS
-from .._backends.gpt.links import halo
 from .._backends.gpt.versions import on_any_numpy
 from .._backends.gpt.wilson import LatticeWilson
 from .._errors import InputError, ScatterWarning, warn
 from .._estimator.result import Weight
-from .._estimator.traces.loops import horner, loops
 from .._workflows.targets import flavour_weights
 from .convention import g, params_convention
+from .loops import LoopAction
 from .monitor import (
     SAME_LINKS,
     checked_smear,
@@ -38,102 +35,6 @@ _ROUNDING = 1e-9
 """Links that moved by less than this, as in reunitarising, keep their estimate."""
 _LENGTHS = (2, 4, 6)
 """The orders n kept. More would guide a proposal better, but the loops multiply fast with n."""
-_LINKS, _STAPLES = 4, 4
-"""The stencil's fields are the links, then their staples, then the sums in between."""
-
-Staples = list[dict[tuple[int, ...], complex]]
-"""For each direction μ, the paths from x to x + μ with their weights."""
-
-
-def _families(
-    dims: tuple[int, ...], phases: Sequence[complex], flavours: Mapping[float, float]
-) -> dict[tuple[int, bool], Staples]:
-    """The staples of the loops, by length and by whether they wind round the lattice."""
-    found: dict = defaultdict(lambda: [defaultdict(complex) for _ in range(4)])
-    for length in _LENGTHS:
-        factor = sum(n * kappa**length for kappa, n in flavours.items()) / length
-        for steps, weight in zip(*loops(dims, length), strict=True):
-            windings = STEPS[steps].sum(axis=0) // dims
-            turns = np.where(windings > 0, phases, np.conj(phases)) ** abs(windings)
-            weight = -factor * weight * np.prod(turns)  # GPT's actions are -Re tr U† staple
-            staples = found[length, bool(windings.any())]
-            for walk, value in ((steps, weight), (steps[::-1] ^ 1, np.conj(weight))):
-                for i in np.flatnonzero(walk % 2):
-                    staples[walk[i] // 2][tuple(np.roll(walk, -i)[1:].tolist())] += value
-    return dict(sorted(found.items()))
-
-
-def _code(staples: Staples, dims: tuple[int, ...]) -> tuple[list[tuple], list[tuple]]:
-    """The points and instructions of a stencil that sums the staples."""
-    points, code, half = {(0, 0, 0, 0): 0}, [], np.array(dims) // 2
-
-    def factors(path: tuple[int, ...]) -> Iterator[tuple[int, int, int]]:
-        for step, end in zip(path, np.cumsum(STEPS[list(path)], axis=0), strict=True):
-            site = (end - STEPS[step] * (1 - step % 2) + half) % dims - half
-            yield step // 2, points.setdefault(tuple(site.tolist()), len(points)), step % 2
-
-    for mu, paths in enumerate(staples):
-        rows = sorted((list(factors(path)), complex(weight)) for path, weight in paths.items())
-        table = sorted({factor for row, _ in rows for factor in row})
-        indices = [[table.index(factor) for factor in row] for row, _ in rows]
-        weights: list = [weight for _, weight in rows]
-        first = _LINKS + _STAPLES - 1
-        for target, add, weight, product in horner(indices, weights, table, first):
-            target = _LINKS + mu if target == first else target
-            code.append((target, target if add else -1, weight, product))
-        if not rows:
-            code.append((_LINKS + mu, -1, 0.0, [(mu, 0, 0)]))
-    return list(points), code
-
-
-class LoopAction(g.qcd.gauge.action.base):  # type: ignore[name-defined]
-    """The action Σ coefficient · term, over the families of loops in the hopping series.
-
-    With all coefficients 1, those are the leading terms of -Tr log(1 - κD) = Σ κⁿ Tr Dⁿ / n.
-    """
-
-    def __init__(
-        self, grid: Any, phases: Sequence[complex], flavours: Mapping[float, float]
-    ) -> None:
-        """`phases` are the boundary phases, and `flavours` counts the flavours at each kappa."""
-        dims = tuple(grid.fdimensions)
-        families = _families(dims, phases, flavours)
-        self.coefficients = {f"{n}{' winding' * winds}": 1.0 for n, winds in families}
-        self._lengths = [length for length, _ in families]
-        codes = [_code(staples, dims) for staples in families.values()]
-
-        reach = np.max([np.abs(points).max(axis=0) for points, _ in codes], axis=0)
-        self._halo = halo(grid, reach, reach)
-        like = g.mcolor(self._halo.grid)
-        self._fields = [g.lattice(like) for _ in range(_LINKS + _STAPLES + max(_LENGTHS) - 2)]
-        self._stencils = [self._halo.stencil(like, *code) for code in codes]
-
-    def _staples(self, U: Sequence[Any]) -> Iterator[list]:
-        """Yield, for each family of loops, its weighted sum of staples in each direction."""
-        links, staples = self._fields[:_LINKS], self._fields[_LINKS : _LINKS + _STAPLES]
-        self._halo.pad(links, U)
-        for stencil in self._stencils:
-            stencil(*self._fields)
-            result = [g.lattice(link) for link in U]
-            self._halo.unpad(result, staples)
-            yield result
-
-    def terms(self, U: Sequence[Any]) -> np.ndarray:
-        """Each family's term of Σ κⁿ Tr Dⁿ / n, summed over flavours, without its coefficient."""
-        sums = [sum(map(g.inner_product, U, staples)).real for staples in self._staples(U)]
-        return -np.array(sums) / self._lengths
-
-    def __call__(self, U: Sequence[Any]) -> float:
-        return float(self.terms(U) @ list(self.coefficients.values()))
-
-    def staples(self, U: Sequence[Any]) -> list:
-        total = [g.lattice(link) for link in U]
-        for field in total:
-            field[:] = 0
-        for coefficient, staples in zip(self.coefficients.values(), self._staples(U), strict=True):
-            for field, staple in zip(total, staples, strict=True):
-                g.axpy(field, coefficient, staple, field)
-        return total
 
 
 @dataclass(frozen=True)
@@ -193,6 +94,11 @@ class determinant_hmc(g.algorithms.base):  # type: ignore[name-defined]
         super().__init__()
         if not isinstance(rng, g.random):
             raise InputError(f"rng must be a g.random, not {type(rng).__name__}")
+        if hasattr(action, "draw"):
+            raise InputError(
+                "action must be a gauge action, since determinant_hmc has no pseudofermions. To "
+                "add quarks to an HMC that has some, use g.algorithms.determinant.action"
+            )
         if not (callable(action) and hasattr(action, "gradient")):
             raise InputError(f"action must be a gauge action with a gradient, not {action!r}")
         self._rng, self._action = rng, action
@@ -200,8 +106,7 @@ class determinant_hmc(g.algorithms.base):  # type: ignore[name-defined]
         self._flavours = _checked_flavours(params["flavours"], self._operator)
         self._tau = checks.positive("tau", params["tau"])
         self._steps = [checks.count(name, params[name]) for name in ("steps", "gauge_steps")]
-        phases = self._operator.params["boundary_phases"]
-        self._loops = LoopAction(self._operator.grid, phases, self._flavours)
+        self._loops = LoopAction(self._operator, self._flavours, _LENGTHS)
         self._smear = checked_smear(params["smear"])
         # The force needs the smearing's Jacobian. Without one the loops stay thin, and still serve.
         self._loop_smear = self._smear if hasattr(self._smear, "jacobian") else None

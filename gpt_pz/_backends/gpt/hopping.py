@@ -35,7 +35,7 @@ def _fermions(operator: Any, checkerboard: Any, is_open: bool) -> Fermions:
     return Fermions(grid, checkerboard, is_open)
 
 
-class _HoppingMatrix(Matrix):
+class HoppingMatrix(Matrix):
     """A product of parts of a GPT operator, such as Meooe and Mooee⁻¹. `factors[0]` acts first."""
 
     def __init__(
@@ -90,9 +90,7 @@ class LatticeHopping(Hopping):
         operator = (kernel := self._build(precision))()
         factors = [operator.Meooe if self.form is Form.EVEN_ODD else operator.Dhop]
         factors += [operator.Mooee.inv()] * (self.links is None)
-        return _HoppingMatrix(
-            kernel, self.form, factors * self.form.steps, self._dagger, self._open
-        )
+        return HoppingMatrix(kernel, self.form, factors * self.form.steps, self._dagger, self._open)
 
     def matrix(self, precision: Precision = Precision.DOUBLE) -> Matrix:
         if precision not in self._matrices:
@@ -103,7 +101,7 @@ class LatticeHopping(Hopping):
         return BlackBox(matrix, self.matrix().fields)
 
 
-class _Complement(_HoppingMatrix):
+class _Complement(HoppingMatrix):
     """The Schur complement d_e - H_eo d_o⁻¹ H_oe, for a Hermitian site-diagonal part d."""
 
     def __init__(self, kernel: Kernel, is_open: bool) -> None:
@@ -127,7 +125,7 @@ class LatticeDirac(LatticeHopping):
             return _Complement(kernel, self._open)
         # The operator's own adj() would make a second operator.
         whole = g.matrix_operator(mat=operator.mat, adj_mat=operator.adj_mat)
-        return _HoppingMatrix(kernel, self.form, [whole], False, self._open)
+        return HoppingMatrix(kernel, self.form, [whole], False, self._open)
 
 
 class _LatticeBlocks(Blocks):
@@ -187,7 +185,7 @@ class LatticeBlockHopping(LatticeHopping, BlockHopping):
         # The A of a daggered operator has the adjoint blocks in the usual order, so it is not A†.
         operator = (kernel := self._build(precision))()
         factors = [f.adj() if self._dagger else f for f in (operator.Meooe, operator.Mooee.inv())]
-        return _HoppingMatrix(kernel, self.form, factors * 2, False, self._open)
+        return HoppingMatrix(kernel, self.form, factors * 2, False, self._open)
 
     def blocks(self, precision: Precision) -> Blocks:
         return _LatticeBlocks(self._build(precision), self._dagger, self._open)

@@ -37,11 +37,11 @@ from .clover import (
     require_mass,
 )
 from .coarse import LatticeCoarsener
-from .fields import Fermions, g
+from .fields import Fermions, g, site_field
 from .grids import in_double
 from .hopping import LatticeBlockHopping, LatticeDirac, LatticeHopping, PlainHopping, Traits
 from .kernels import Kernel, Kernels, stale
-from .links import check_links, equal_links, gauge_field, is_open, scaled_by_slice
+from .links import check_links, equal_links, gauge_field, is_open
 from .ranks import GridRanks, running
 from .versions import MASTERS_DERIVED, MASTERS_OPTIONS
 
@@ -170,16 +170,21 @@ class LatticeWilson(MassiveOperator):
         if not g.norm2(ours - theirs) <= 1e-11 * (g.norm2(ours) + self._size):
             raise stale(self._original)
 
+    def link_factor(self, mu: int) -> Any:
+        """The complex field that the hopping term has on its links in the direction μ.
+
+        It holds the boundary phase and the anisotropy, and is 0 where an open boundary cuts a link.
+        """
+        dims, phase = self.grid.fdimensions, self.params["boundary_phases"][mu]
+        along = np.r_[np.ones(dims[mu] - 1), phase] * (anisotropy(self.params) if mu < 3 else 1)
+        in_time = np.ones(dims[3])
+        if self._traits.is_open:  # no link may touch the first or the last slice
+            in_time[[0, -2, -1]] = 0, mu < 3, 0
+        return site_field(self.grid, lambda x: along[x[mu]] * in_time[x[3]])
+
     def _plain(self, masses: Sequence[float]) -> list[tuple]:
-        params, ratio, links = self.params, anisotropy(self.params), []
-        for mu, (link, phase) in enumerate(zip(self.U, params["boundary_phases"], strict=True)):
-            last, factor = self.grid.fdimensions[mu] - 1, ratio if mu < 3 else 1.0
-            if phase != 1 or factor != 1:
-                link = scaled_by_slice(link, mu, np.r_[np.ones(last), phase] * factor)
-            if self._traits.is_open:  # no link may touch the first or the last slice
-                inside = np.r_[0, np.ones(self.grid.fdimensions[3] - 3), mu < 3, 0]
-                link = scaled_by_slice(link, 3, inside)
-            links.append(link)
+        params = self.params
+        links = [g(self.link_factor(mu) * link) for mu, link in enumerate(self.U)]
         hopping = PlainHopping(links, self._form, self._traits)
         if self._original is not None:
             # Compare in the precision that the run is likely to use, so that one kernel serves.

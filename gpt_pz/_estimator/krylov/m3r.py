@@ -31,12 +31,12 @@ def minimal_residual(krylov: Krylov, z: complex, relax: float) -> Callable[[], N
 def solve(
     matrix: Matrix,
     source: Field,
-    shifts: Sequence[complex],
+    shifts: Sequence[complex] | np.ndarray,
     solutions: Sequence[Field],
     eps: float,
     maxiter: int,
     relax: float,
-    log: Callable[[int, float], None],
+    log: Callable[[int, float], None] = lambda iteration, square: None,
 ) -> int:
     """Solve (A + shifts[k]) solutions[k] = source for one vector. Gives the iterations taken.
 

@@ -1,0 +1,128 @@
+"""Negative powers S^(-α) of S = 1 - A on a vector, for 0 < α ≤ 1, as sums of w / (S + σ).
+
+For α < 1 these are the Padé approximant at a point z0. Its poles lie on the negative axis, and it
+converges everywhere else, so S need not be squared. One sequence of M³R serves all poles.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from ..._backends.general import Shifted
+from ..._backends.protocol import Field, Matrix, Precision
+from ..._errors import ConvergenceError, SpectrumError
+from . import linear, m3r
+from .multishift import DEFAULT_MAXITER
+
+_TOP = 2.0
+"""The fractions serve eigenvalues of S up to this one. Those of A are below 1 in modulus."""
+_FIRST, _LOWEST = 0.1, 1e-4
+"""The fractions first serve eigenvalues from the first number on, as a strange quark has. They are
+never made for less than the second, which takes a hundred poles."""
+_MARGIN = 0.8
+"""The next fractions begin at this much of the lowest eigenvalue that the last have seen, since it
+moves with the links. Each miss costs a solve, and this margin costs one pole in twenty."""
+_RELAX = 1.1
+"""M³R is over-relaxed by this factor."""
+_M3R_STEPS = 2000
+"""M³R is given up after this many steps, since the other solvers then take less for all poles."""
+_GAIN, _SINGLE_RUNS = 100, 3
+"""BiCGStab in single precision ends at a relative residual of the first number of roundoffs. The
+second number of its runs reach any residual."""
+
+
+class Terms(NamedTuple):
+    """A power of S times b, as Σ weights[j] solutions[j], where (S + σ_j) solutions[j] = b."""
+
+    weights: np.ndarray
+    shifts: np.ndarray
+    solutions: list[Field]
+
+
+def fractions(power: float, z0: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights w and shifts σ in z^(-power) ≈ Σ w / (z + σ), with so many terms.
+
+    This is the Gauss-Jacobi rule for z^(-α) = sin(πα) / π ∫ t^(-α) dt / (z + t), in the variable x
+    with t = z0 (1 - x) / (1 + x). Its relative error is about 2 ρ^(2 count), where ρ is
+    |√z - √z0| / |√z + √z0|.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):  # in a branch that SciPy then discards
+        nodes, weights = roots_jacobi(count, -power, power - 1)
+    weights = 2 * z0 ** (1 - power) * weights / weights.sum() / (1 + nodes)
+    return weights, z0 * (1 - nodes) / (1 + nodes)
+
+
+class Powers:
+    """The solves for powers of S. The fractions follow its lowest eigenvalue."""
+
+    def __init__(self, matrices: Mapping[Precision, Matrix]) -> None:
+        """`matrices` has A in double precision, and in single if there is that."""
+        self._matrices, self._matrix = matrices, matrices[Precision.DOUBLE]
+        self._fields = self._matrix.fields
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh, so that what follows does not depend on the solves before."""
+        self._low = _FIRST
+
+    def _in_single(self, x: float) -> linear.Solver:
+        matrix = Shifted(self._matrices[Precision.SINGLE], x)
+
+        def attempt(source: Field, goals: np.ndarray) -> Field:
+            source = matrix.fields.converted(source)
+            floor = _GAIN * matrix.rounding * np.sqrt(matrix.fields.squares(source))
+            solution = linear.bicgstab(matrix, DEFAULT_MAXITER)(source, np.maximum(goals, floor))
+            return self._fields.converted(solution)
+
+        return attempt
+
+    def solve(self, shift: float, source: Field, tolerance: float) -> Field:
+        """(S + shift)⁻¹ source to this relative residual, by BiCGStab in mixed precision, or CG."""
+        matrix = Shifted(self._matrix, x := 1 / (1 + shift))
+        solvers = linear.own_attempts(matrix, DEFAULT_MAXITER).solvers
+        if Precision.SINGLE in self._matrices:
+            solvers = [*[self._in_single(x)] * _SINGLE_RUNS, *solvers]
+        attempts = linear.Attempts(solvers, "The operator is singular on these links, or nearly so")
+        goals = tolerance * np.sqrt(self._fields.squares(source))
+        return self._fields.combination((x, linear.solve(matrix, source, goals, attempts).vectors))
+
+    def solutions(self, shifts: np.ndarray, source: Field, tolerance: float) -> list[Field]:
+        """(S + shift)⁻¹ source for each shift: by M³R, or one at a time if that stalls."""
+        found, matrix = [self._fields.new(1) for _ in shifts], Shifted(self._matrix, 1.0)
+        try:
+            m3r.solve(matrix, source, shifts, found, tolerance, _M3R_STEPS, _RELAX)
+        except ConvergenceError:
+            return [self.solve(shift, source, tolerance) for shift in shifts]
+        return found
+
+    def _rate(self, terms: Terms, z0: float, source: Field) -> float:
+        """The ρ of `fractions` that the eigenvalues of S have come to, on this source.
+
+        Π (z - z0) / (z + σ) is about 2 ρ^count. In partial fractions, it is a sum of the solutions.
+        """
+        shifts, count = terms.shifts, len(terms.shifts)
+        gaps = np.subtract.outer(shifts, shifts) + np.eye(count)
+        residues = np.prod((-shifts - z0) / gaps, axis=0)
+        rest = self._fields.combination((1, source), *zip(residues, terms.solutions, strict=True))
+        share = self._fields.squares(rest)[0] / (self._fields.squares(source)[0] or 1)
+        return (share / 4) ** (0.5 / count)
+
+    def root(self, power: float, source: Field, tolerance: float) -> Terms:
+        """S^(-power) source for a power below 1, with this relative error in any one mode."""
+        error, low = tolerance / 4 / np.sqrt(self._fields.size), self._low
+        while low >= _LOWEST:
+            z0, edge = np.sqrt(low * _TOP), (low / _TOP) ** 0.25
+            count = int(np.ceil(np.log(error) / 2 / np.log((1 - edge) / (1 + edge))))
+            weights, shifts = fractions(power, z0, count)
+            terms = Terms(weights, shifts, self.solutions(shifts, source, tolerance))
+            rate = min(self._rate(terms, z0, source), 1)
+            low = np.clip(_MARGIN * z0 * ((1 - rate) / (1 + rate)) ** 2, low / 10, _TOP / 4)
+            if rate ** (2 * count) <= error:
+                self._low = max(low, _LOWEST)
+                return terms
+        raise SpectrumError(
+            "the even-odd operator has an eigenvalue on or next to the negative axis, or within "
+            f"about {_LOWEST:g} of zero, so that its root is out of the fractions' range"
+        )

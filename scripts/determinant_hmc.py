@@ -1,5 +1,6 @@
-"""Simulate S = S_G - n Tr log M without pseudofermions, beside other algorithms if you ask.
+"""Simulate S = S_G - n Tr log M by several algorithms, and compare their plaquettes.
 
+action         GPT's HMC with g.algorithms.determinant.action
 determinant    g.algorithms.determinant.determinant_hmc
 pseudofermion  GPT's two-flavour HMC
 dense          plain HMC that accepts on the exact determinant; for tiny lattices and one rank
@@ -19,11 +20,15 @@ from typing import Any
 import gpt as g
 import numpy as np
 from hmc_monitor import (
+    Quarks,
     add_ensemble_options,
+    cg,
     gauge_dynamics,
+    hmc,
+    our_quarks,
     parse,
-    pseudofermion_hmc,
     start,
+    two_flavours,
     wilson,
 )
 
@@ -32,8 +37,8 @@ from gpt_pz._backends.gpt.versions import on_any_numpy
 from gpt_pz._plugin.loops import LoopAction
 from gpt_pz._plugin.monitor import own_operator
 
-Step = Callable[[], tuple[bool, int, int]]
-"""A function that takes a trajectory, and gives its acceptance, its hops and the weight's sign."""
+Step = Callable[[], tuple[bool, int]]
+"""A function that takes a trajectory, and gives its acceptance and the weight's sign."""
 
 
 def determinant(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Step:
@@ -51,22 +56,25 @@ def determinant(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Ste
     if args.tune:
         g.message(f"--coefficients '{json.dumps(step.tune(U, args.tune))}'")
 
-    def trajectory() -> tuple[bool, int, int]:
+    def trajectory() -> tuple[bool, int]:
         outcome = step(U)
-        return outcome.accepted, outcome.hops, outcome.sign
+        return outcome.accepted, outcome.sign
 
     return trajectory
+
+
+def _with_quarks(args: argparse.Namespace, rng: Any, U: list, action: Any, quarks: Quarks) -> Step:
+    tau = args.pseudofermion_tau or args.tau
+    trajectory = hmc(rng, U, action, [quarks], tau, args.pseudofermion_steps)
+    return lambda: (trajectory().accepted, 1)
+
+
+def action(args: argparse.Namespace, rng: Any, U: list, gauge: Any) -> Step:
+    return _with_quarks(args, rng, U, gauge, our_quarks(U, wilson(U, args.kappa), args.flavours))
 
 
 def pseudofermion(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Step:
-    tau = args.pseudofermion_tau or args.tau
-    hmc = pseudofermion_hmc(rng, U, action, wilson(U, args.kappa), tau, args.pseudofermion_steps)
-
-    def trajectory() -> tuple[bool, int, int]:
-        changes = hmc()
-        return changes.accepted, changes.hops, 1
-
-    return trajectory
+    return _with_quarks(args, rng, U, action, two_flavours(U, wilson(U, args.kappa), cg))
 
 
 def _gauge_hmc(
@@ -77,14 +85,14 @@ def _gauge_hmc(
     dynamics = gauge_dynamics(U, momenta, guide, args.steps * args.gauge_steps)
     metropolis, current = g.algorithms.markov.metropolis(rng), log_weight()
 
-    def trajectory() -> tuple[bool, int, int]:
+    def trajectory() -> tuple[bool, int]:
         nonlocal current
         accept, old = metropolis(U), kinetic.draw(momenta, rng) + action(U) - current.real
         dynamics(args.tau)
         proposed = log_weight()
         accepted = accept(kinetic(momenta) + action(U) - proposed.real, old)
         current = proposed if accepted else current
-        return accepted, 0, round(np.cos(current.imag))
+        return accepted, round(np.cos(current.imag))
 
     return trajectory
 
@@ -105,7 +113,7 @@ def quenched(args: argparse.Namespace, rng: Any, U: list, action: Any) -> Step:
     return _gauge_hmc(args, rng, U, action, action, complex)
 
 
-ALGORITHMS = {make.__name__: make for make in (determinant, pseudofermion, dense, quenched)}
+ALGORITHMS = {make.__name__: make for make in (action, determinant, pseudofermion, dense, quenched)}
 
 
 def analyse(values: np.ndarray, signs: np.ndarray) -> tuple[float, float, float]:
@@ -126,16 +134,15 @@ def analyse(values: np.ndarray, signs: np.ndarray) -> tuple[float, float, float]
 
 
 def report(histories: dict[str, list]) -> None:
-    row = "{:<14} {:>9} {:>9} {:>8} {:>11} {:>9} {:>8} {:>8}".format
-    titles = "plaquette", "error", "tau_int", "acceptance", "negative", "hops", "seconds"
+    row = "{:<14} {:>9} {:>9} {:>8} {:>11} {:>9} {:>8}".format
+    titles = "plaquette", "error", "tau_int", "acceptance", "negative", "seconds"
     g.message(row("algorithm", *titles))
     found = {}
     for name, history in histories.items():
-        plaquettes, accepted, hops, signs, seconds = np.transpose(history)
+        plaquettes, accepted, signs, seconds = np.transpose(history)
         mean, error, tau = found[name] = analyse(plaquettes, signs)
         figures = f"{mean:.5f}", f"{error:.5f}", f"{tau:.1f}", f"{accepted.mean():.2f}"
-        costs = f"{hops.mean():.0f}", f"{np.median(seconds):.3f}"
-        g.message(row(name, *figures, np.count_nonzero(signs < 0), *costs))
+        g.message(row(name, *figures, np.count_nonzero(signs < 0), f"{np.median(seconds):.3f}"))
     for a, b in combinations(found, 2):
         pull = (found[a][0] - found[b][0]) / np.hypot(found[a][1], found[b][1])
         g.message(f"{a} - {b} = {pull:.1f} sigma")
@@ -158,8 +165,8 @@ def main() -> None:
     add("--tau", type=float, default=1.0, help="length of a trajectory")
     add("--steps", type=int, default=3, help="leapfrog steps with the force of the loops")
     add("--gauge-steps", type=int, default=1, help="OMF4 steps with the gauge force in each")
-    add("--pseudofermion-tau", type=float, help="length of its trajectory (default: --tau)")
-    add("--pseudofermion-steps", type=int, default=4, help="its OMF2 steps")
+    add("--pseudofermion-tau", type=float, help="that with pseudofermions (default: --tau)")
+    add("--pseudofermion-steps", type=int, default=4, help="OMF2 steps with pseudofermions")
     add("--log", action="store_true", help="print each trajectory")
     args = parse(parser)
     if args.trajectories < 1:
@@ -169,10 +176,10 @@ def main() -> None:
     if "dense" in args.algorithms and g.ranks() > 1:
         parser.error("the dense chain runs on one rank")
 
-    first, action = start(args, g.random(args.seed)), g.qcd.gauge.action.wilson(args.beta)
+    first, gauge = start(args, g.random(args.seed)), g.qcd.gauge.action.wilson(args.beta)
     links = {name: g.copy(first) for name in args.algorithms}
     steps = {
-        name: ALGORITHMS[name](args, g.random(f"{args.seed} {name}"), U, action)
+        name: ALGORITHMS[name](args, g.random(f"{args.seed} {name}"), U, gauge)
         for name, U in links.items()
     }
     histories: dict[str, list] = {name: [] for name in steps}
@@ -183,7 +190,7 @@ def main() -> None:
             seconds, plaquette = time.perf_counter() - began, g.qcd.gauge.plaquette(links[name])
             if args.log:
                 verdict = "accepted" if outcome[0] else "rejected"
-                g.message(f"{name} {i} {plaquette:.8f} {verdict} {outcome[1]} {outcome[2]:+d}")
+                g.message(f"{name} {i} {plaquette:.8f} {verdict} {outcome[1]:+d}")
             if i >= 0:
                 histories[name].append([plaquette, *outcome, seconds])
     report(histories)

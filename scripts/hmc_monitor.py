@@ -4,7 +4,9 @@ As there, each change is old minus new. Under mpirun, GPT's flags such as --mpi 
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import gpt as g
@@ -27,7 +29,8 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Read the arguments, and quieten GPT."""
     for flag in ("--mpi", "--threads", "--shm"):
         parser.add_argument(flag, help="read by GPT")
-    for topic in ("io", "random", "cg"):
+    parser.add_argument("--dslash-unroll", action="store_true", help="read by GPT")
+    for topic in ("io", "random", "cg", "multi_shift_cg", "defect_correcting"):
         g.default.set_verbose(topic, False)
     gpt_pz.register()
     return parser.parse_args()
@@ -68,45 +71,60 @@ class Changes(NamedTuple):
     pseudofermion: float
     kinetic: float
     accepted: bool
-    hops: int
 
 
-def pseudofermion_hmc(
-    rng: Any, U: list, action: Any, w: Any, tau: float, steps: int
+class Quarks(NamedTuple):
+    """A quark action for the energy, the same for the force, and their fields."""
+
+    exact: Any
+    rough: Any
+    fields: list
+
+
+def our_quarks(U: list, w: Any, flavours: float) -> Quarks:
+    action = g.algorithms.determinant.action(w, flavours=flavours)
+    return Quarks(action, action, U + action.pseudofermions())
+
+
+def gpt_quarks(U: list, w: Any, make: Callable[[float], Any]) -> Quarks:
+    """One of GPT's even-odd actions, which `make` gives for a relative error of its solves."""
+    return Quarks(make(1e-10), make(1e-7), [*U, g.vspincolor(w.F_grid_eo).checkerboard(g.odd)])
+
+
+def two_flavours(U: list, w: Any, solver: Callable[[float], Any]) -> Quarks:
+    """GPT's two-flavour action, with the `solver` for each relative residual."""
+    action = g.qcd.pseudofermion.action.two_flavor_evenodd_schur
+    return gpt_quarks(U, w, lambda eps: action(w, solver(eps)))
+
+
+def cg(eps: float) -> Any:
+    return g.algorithms.inverter.cg(eps=eps, maxiter=10_000)
+
+
+def hmc(
+    rng: Any, U: list, action: Any, quarks: Sequence[Quarks], tau: float, steps: int
 ) -> Callable[[], Changes]:
-    """GPT's even-odd two-flavour HMC. Each OMF2 step has two OMF4 steps of the gauge force."""
-    hops = 0
-
-    def solver(eps: float) -> Callable:
-        cg = g.algorithms.inverter.cg(eps=eps, maxiter=5000)
-
-        def invert(matrix: Any) -> Any:
-            def counted(dst: Any, src: Any) -> None:
-                nonlocal hops
-                hops += 2  # M M† on one checkerboard
-                matrix.mat(dst, src)
-
-            return cg(g.matrix_operator(counted, vector_space=matrix.vector_space))
-
-        return invert
-
-    exact, rough = (
-        g.qcd.pseudofermion.action.two_flavor_evenodd_schur(w, solver(eps)) for eps in (1e-10, 1e-5)
-    )
-    fields = [*U, g.vspincolor(w.F_grid_eo).checkerboard(g.odd)]
+    """GPT's HMC. Each OMF2 step of the quarks has two force-gradient steps of the gauge action."""
     momenta, kinetic = g.group.cartesian(U), g.qcd.scalar.action.mass_term()
-    force = symplectic.update_p(momenta, lambda: rough.gradient(fields, U))
-    dynamics = symplectic.OMF2(steps, force, gauge_dynamics(U, momenta, action, 1))
+    move = symplectic.update_q(U, lambda: momenta)
+    glue = symplectic.update_p(momenta, lambda: action.gradient(U, U))
+    gradient = symplectic.update_p_force_gradient(U, move, momenta, glue, glue)
+
+    def force() -> list:
+        gradients = (own.rough.gradient(own.fields, U) for own in quarks)
+        return [g(reduce(add, parts)) for parts in zip(*gradients, strict=True)]
+
+    inner = symplectic.OMF2_force_gradient(1, glue, move, gradient)
+    dynamics = symplectic.OMF2(steps, symplectic.update_p(momenta, force), inner)
     metropolis = g.algorithms.markov.metropolis(rng)
 
     def trajectory() -> Changes:
-        nonlocal hops
-        hops, accept = 0, metropolis(U)
-        old = action(U), exact.draw(fields, rng), kinetic.draw(momenta, rng)
+        accept, drawn = metropolis(U), sum(own.exact.draw(own.fields, rng) for own in quarks)
+        old = action(U), drawn, kinetic.draw(momenta, rng)
         dynamics(tau)
-        new = action(U), exact(fields), kinetic(momenta)
+        new = action(U), sum(own.exact(own.fields) for own in quarks), kinetic(momenta)
         gauge, pseudofermion, energy = (a - b for a, b in zip(old, new, strict=True))
-        return Changes(gauge, pseudofermion, energy, accept(sum(new), sum(old)), hops)
+        return Changes(gauge, pseudofermion, energy, accept(sum(new), sum(old)))
 
     return trajectory
 
@@ -126,7 +144,7 @@ def main() -> None:
     U = start(args, rng)
     w = wilson(U, args.kappa)
     action = g.qcd.gauge.action.wilson(args.beta)
-    trajectory = pseudofermion_hmc(rng, U, action, w, args.tau, args.steps)
+    trajectory = hmc(rng, U, action, [two_flavours(U, w, cg)], args.tau, args.steps)
     for _ in range(args.thermalise):
         trajectory()
 

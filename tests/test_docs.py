@@ -20,6 +20,11 @@ README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 PAGES = [README, ROOT / "CHANGELOG.md", *MANUAL]
 EXAMPLES = [page for page in MANUAL if page.name not in ("reweighting.md", "mobius.md")]
 """The pages but for the two guides, which have tests of their own."""
+ON_NUMPY_2_4 = """\
+from gpt_pz._backends.gpt.versions import on_any_numpy
+(block := on_any_numpy()).__enter__()
+"""
+"""The molecular dynamics of GPT of 2024 needs this, or an older NumPy."""
 
 
 def blocks(page, language):
@@ -72,7 +77,7 @@ def test_the_readme_runs_in_an_empty_folder_and_prints_what_it_shows(python, tmp
 
 @pytest.mark.parametrize("script", list(examples()))
 def test_python_examples(python, folder, script):
-    run = python("-c", script, cwd=folder, gpt=True)
+    run = python("-c", ON_NUMPY_2_4 * ("symplectic" in script) + script, cwd=folder, gpt=True)
     assert run.returncode == 0, run.stderr
     assert "Warning" not in run.stderr
 

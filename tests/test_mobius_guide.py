@@ -7,17 +7,12 @@ import numpy as np
 import pytest
 from dense import mobius_derivative, mobius_log_det, overlap_values
 from gauge_writers import mean_plaquette
-from test_docs import ROOT, blocks
+from test_docs import ON_NUMPY_2_4, ROOT, blocks
 from test_reweighting_guide import SHELL
 
 import gpt_pz as pz
 
 PAGE = ROOT / "docs" / "mobius.md"
-ON_NUMPY_2_4 = """\
-from gpt_pz._backends.gpt.versions import on_any_numpy
-(block := on_any_numpy()).__enter__()
-"""
-"""The molecular dynamics of GPT of 2024 needs this, or an older NumPy."""
 
 
 @pytest.mark.gpt

@@ -73,6 +73,12 @@ def _checked_flavours(flavours: Any, operator: LatticeWilson) -> dict[float, flo
     return found
 
 
+def _has_pseudofermions(action: Any) -> bool:
+    """Whether an action has a heat bath, or is a sum, multiple or transform of one that has."""
+    parts = (getattr(action, name) for name in ("a", "b", "f") if hasattr(action, name))
+    return hasattr(action, "draw") or any(map(_has_pseudofermions, parts))
+
+
 class determinant_hmc(g.algorithms.base):  # type: ignore[name-defined]
     """A Markov chain that samples exp(-action) (det w)^flavours. Each call with U takes one step.
 
@@ -94,7 +100,7 @@ class determinant_hmc(g.algorithms.base):  # type: ignore[name-defined]
         super().__init__()
         if not isinstance(rng, g.random):
             raise InputError(f"rng must be a g.random, not {type(rng).__name__}")
-        if hasattr(action, "draw"):
+        if _has_pseudofermions(action):
             raise InputError(
                 "action must be a gauge action, since determinant_hmc has no pseudofermions. To "
                 "add quarks to an HMC that has some, use g.algorithms.determinant.action"

@@ -152,9 +152,9 @@ class Pseudofermions:
         u, values, vh = self.fields.ranks.on_root(
             lambda: np.linalg.svd(left[:, None] * table * right, full_matrices=False)
         )
-        kept = values > tolerance * values[0]
-        # Dividing by the norms would fail for a field of zeros.
-        columns = (table * right) @ vh[kept].T, (table.T * left) @ u[:, kept] / values[kept]
+        if not (kept := values > tolerance * values[0]).any():  # as for a field of zeros
+            return iter(())
+        columns = u[:, kept] * values[kept] / left[:, None], vh[kept].T / right[:, None]
         return zip(*map(self.fields.rotated, (lefts, rights), columns), strict=True)
 
     def gradient(self, power: float, phi: Any, tolerance: float) -> tuple[Iterator[tuple], Any]:

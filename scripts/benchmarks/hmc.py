@@ -1,39 +1,46 @@
-"""The cost of an accepted trajectory of unit length: with our action, or with GPT's own.
+"""The time for an accepted trajectory of unit length: with GPT's own quark action, and with ours.
 
 For two flavours, GPT's is its even-odd action with CG in mixed precision. For one it is RHMC on the
-root of S S†, built from GPT's Zolotarev function and multi-shift CG. The gauge force has the inner
-time scale. The acceptance is erfc(sqrt(<dH^2> / 8)), and the cost is that of the best number of
-steps, for which <dH^2> is scaled by the order of the integrator and the time in proportion.
-
-usage: hmc.py FILE --side ours|gpt --kappa K --flavours 1|2 --outer OMF2 --steps N --inner OMF4
-              [--heavy K2] [--beta B] [--trajectories N] [--thermalise N] [--copies X.Y.Z.T]
+root of S S†, built from GPT's Zolotarev function and multi-shift CG. With --heavy, both sides have
+GPT's Hasenbusch ratio, and differ in the heavy end. Each side takes its best number of steps, for
+the acceptance erfc(sqrt(<dH^2> / 8)).
 """
 
+import argparse
 import json
 import resource
 import time
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
 import gpt as g
 import numpy as np
-from hmc_monitor import wilson
+from hmc_monitor import (
+    Quarks,
+    add_ensemble_options,
+    cg,
+    gpt_quarks,
+    hmc,
+    our_quarks,
+    parse,
+    start,
+    two_flavours,
+    wilson,
+)
 from scipy.special import erfc
 
-import gpt_pz as pz
 from gpt_pz._backends.gpt.versions import on_any_numpy
 from gpt_pz._estimator.krylov.powers import fractions
 
-FORCE, ACTION = 1e-7, 1e-10
-"""The relative errors of GPT's solves and roots. Ours keep their defaults, which are finer."""
-ORDERS = {"OMF2": 2, "OMF4": 4, "OMF2_force_gradient": 4}
+UNSTABLE = 3
+"""A number of steps is given up at the first trajectory that changes H by more than this."""
 
-get, inv, actions = g.default, g.algorithms.inverter, g.qcd.pseudofermion.action
-symplectic = g.algorithms.integrator.symplectic
+inv, actions = g.algorithms.inverter, g.qcd.pseudofermion.action
 
 
 def mixed(eps: float) -> Any:
-    inner = inv.mixed_precision(inv.cg(eps=eps**0.5 / 2, maxiter=9999), g.single, g.double)
+    inner = inv.mixed_precision(cg(eps**0.5 / 2), g.single, g.double)
     return inv.defect_correcting(inner, eps=eps, maxiter=9)
 
 
@@ -49,7 +56,7 @@ class Rational(actions.two_flavor_evenodd_schur):  # type: ignore[name-defined]
             if abs(self._root.eval(x) * x**0.5 - 1).max() < eps:
                 break
         rate = np.diff(np.sqrt(bounds))[0] / np.sqrt(bounds).sum()
-        self._heat = fractions(0.75, np.prod(bounds), int(np.log(eps) / np.log(rate) / 2) + 1)
+        self._heat = fractions(0.75, bounds[0] * bounds[1], int(np.log(eps) / np.log(rate) / 2) + 1)
 
     def __call__(self, fields: list) -> float:
         M, _, phi = self._updated(fields)
@@ -86,65 +93,63 @@ def singular_values(M: Any, rng: Any) -> tuple[float, float]:
     return bounds[0] / 2, bounds[1] * 1.1
 
 
-def quarks(U: list, rng: Any) -> list[tuple[Any, Any, list]]:
-    """Each quark action as the one for the energy, the one for the force, and their fields."""
-    kappa, flavours = get.get_float("--kappa", 0.15), get.get_int("--flavours", 2)
-    light, M = (wilson(U, own) for own in (kappa, get.get_float("--heavy", kappa)))
+def gpts(U: list, M: Any, flavours: int) -> Quarks:
+    if flavours == 2:
+        return two_flavours(U, M, mixed)
+    bounds = singular_values(M, g.random("bounds"))
+    return gpt_quarks(U, M, lambda eps: Rational(M, eps, bounds))
 
-    def gpts(make: Any) -> tuple[Any, Any, list]:
-        return make(ACTION), make(FORCE), [*U, g.vspincolor(M.F_grid_eo).checkerboard(g.odd)]
 
-    if get.get("--side", "ours") == "ours":
-        action = g.algorithms.determinant.action(M, flavours=flavours)
-        found = [(action, action, U + action.pseudofermions())]
-    elif flavours == 2:
-        found = [gpts(lambda eps: actions.two_flavor_evenodd_schur(M, mixed(eps)))]
-    else:
-        bounds = singular_values(M, rng)
-        found = [gpts(lambda eps: Rational(M, eps, bounds))]
-    if get.has("--heavy"):
-        found.append(gpts(lambda eps: actions.two_flavor_ratio_evenodd_schur([light, M], mixed(eps))))
+def measure(args: argparse.Namespace, first: list, side: Callable, steps: int) -> dict:
+    """A chain from the `first` links with so many steps, and the quarks that `side` makes."""
+    U, rng = g.copy(first), g.random(args.seed)
+    quarks = [side(U, heavy := wilson(U, args.heavy or args.kappa), args.flavours)]
+    if args.heavy:
+        pair, ratio = [wilson(U, args.kappa), heavy], actions.two_flavor_ratio_evenodd_schur
+        quarks.append(gpt_quarks(U, heavy, lambda eps: ratio(pair, mixed(eps))))
+    trajectory, rows = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), quarks, 1, steps), []
+    for _ in range(args.trajectories):
+        began, change = time.perf_counter(), sum(trajectory()[:3])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        rows.append([change, time.perf_counter() - began, peak])
+        if abs(change) > UNSTABLE:
+            break
+    changes, times, peaks = np.transpose(rows)
+    seconds, acceptance = np.median(times), erfc(np.sqrt(np.mean(changes**2) / 8))
+    found = {"steps": steps, "seconds": seconds, "acceptance": acceptance}
+    found |= {"cost": seconds / (acceptance + 1e-9), "growth": peaks[-1] - peaks[len(peaks) // 2]}
+    g.message(side.__name__, found)
     return found
 
 
+def tuned(args: argparse.Namespace, first: list, side: Callable, fewest: int) -> dict:
+    """The best number of steps. They rise until one more would cost more, if all were accepted."""
+    runs = [measure(args, first, side, fewest)]
+    while runs[-1]["seconds"] * (1 + 1 / runs[-1]["steps"]) < min(run["cost"] for run in runs):
+        runs.append(measure(args, first, side, runs[-1]["steps"] + 1))
+    return min(runs, key=lambda run: run["cost"])
+
+
 @on_any_numpy()
-def main() -> dict:
-    for topic in ("io", "random", "cg", "multi_shift_cg", "defect_correcting"):
-        get.set_verbose(topic, False)
-    pz.register()
-    U, rng = g.convert(g.load(get.get("--file", None)), g.double), g.random("chain")
-    gauge, kinetic = g.qcd.gauge.action.wilson(get.get_float("--beta", 5.6)), g.qcd.scalar.action.mass_term()
-    momenta, parts = g.group.cartesian(U), quarks(U, rng)
-
-    def integrator(name: str, steps: int, gradient: Any, inner: Any) -> Any:
-        force = symplectic.update_p(momenta, gradient)
-        if name != "OMF2_force_gradient":
-            return getattr(symplectic, name)(steps, force, inner)
-        return symplectic.OMF2_force_gradient(steps, force, inner, symplectic.update_p_force_gradient(U, move, momenta, force, force))
-
-    def force() -> list:
-        first, *others = (action.gradient(fields, U) for _, action, fields in parts)
-        return [g(sum(own[1:], own[0])) for own in zip(first, *others, strict=True)] if others else first
-
-    move, outer, steps = symplectic.update_q(U, lambda: momenta), get.get("--outer", "OMF2"), get.get_int("--steps", 4)
-    inner = integrator(get.get("--inner", "OMF4"), get.get_int("--inner-steps", 1), lambda: gauge.gradient(U, U), move)
-    dynamics, metropolis = integrator(outer, steps, force, inner), g.algorithms.markov.metropolis(rng)
-    rows = []
-    for _ in range((skipped := get.get_int("--thermalise", 0)) + get.get_int("--trajectories", 10)):
-        began, accept = time.perf_counter(), metropolis(U)
-        old = kinetic.draw(momenta, rng) + gauge(U) + sum(a.draw(own, rng) for a, _, own in parts)
-        dynamics(1.0)
-        new = kinetic(momenta) + gauge(U) + sum(a(own) for a, _, own in parts)
-        accepted, seconds = accept(new, old), time.perf_counter() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append([new - old, accepted, seconds, g.qcd.gauge.plaquette(U), peak])
-        g.message("@", rows[-1])
-    changes, accepted, seconds, plaquettes, peaks = np.transpose(rows[skipped:])
-    scales = np.geomspace(0.3, 3, 200)
-    costs = np.median(seconds) * scales / erfc(np.sqrt(np.mean(changes**2) / 8) / scales ** ORDERS[outer])
-    return {"cost": costs.min(), "best": steps * scales[costs.argmin()], "seconds": np.median(seconds), "rms": np.mean(changes**2) ** 0.5, "accepted": accepted.mean(), "plaquettes": plaquettes.tolist(), "changes": changes.tolist(), "growth": peaks[-1] - peaks[len(peaks) // 2]}
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_ensemble_options(parser)
+    add = parser.add_argument
+    add("--flavours", type=int, choices=(1, 2), default=2)
+    add("--heavy", type=float, help="the kappa of a Hasenbusch mass, for two flavours")
+    add("--trajectories", type=int, default=10, help="for each number of steps")
+    add("--thermalise", type=int, default=0, help="trajectories before those, with eight steps")
+    add("--fewest", type=int, nargs=2, default=[1, 1], help="steps to try, for GPT's and ours")
+    args = parse(parser)
+    U = start(args, rng := g.random(args.seed))
+    quarks = our_quarks(U, wilson(U, args.kappa), args.flavours)
+    trajectory = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), [quarks], 1, 8)
+    for _ in range(args.thermalise):
+        trajectory()
+    found = [tuned(args, U, *side) for side in zip((gpts, our_quarks), args.fewest, strict=True)]
+    if g.rank() == 0:
+        print(json.dumps(dict(zip(("gpt", "ours"), found, strict=True))), flush=True)
 
 
 if __name__ == "__main__":
-    if g.rank() == 0:
-        print(json.dumps(main()), flush=True)
+    main()

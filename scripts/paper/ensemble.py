@@ -25,15 +25,16 @@ def hmc_pair(
     """Thermalise for this many trajectories of length 1, save the pair, and name its files."""
     rng = g.random(str(seed))
     U = hmc_monitor.start(Namespace(start=None, dims=".".join(map(str, dims)), beta=_BETA), rng)
-    system = rng, U, g.qcd.gauge.action.wilson(_BETA), hmc_monitor.wilson(U, kappa)
-    thermalise = hmc_monitor.pseudofermion_hmc(*system, _THERMALISING_LENGTH, _THERMALISING_STEPS)
+    quarks = hmc_monitor.two_flavours(U, hmc_monitor.wilson(U, kappa), hmc_monitor.cg)
+    system = rng, U, g.qcd.gauge.action.wilson(_BETA), [quarks]
+    thermalise = hmc_monitor.hmc(*system, _THERMALISING_LENGTH, _THERMALISING_STEPS)
     for done in range(1, trajectories + 1):
         verdict = "accepted" if thermalise().accepted else "rejected"
         plaquette = g.qcd.gauge.plaquette(U)
         console.note(f"trajectory {done}/{trajectories} {verdict}, plaquette {plaquette:.5f}")
     first, second = (str(folder / f"M{number}.nersc") for number in (1, 2))
     g.save(first, U, g.format.nersc())
-    trajectory = hmc_monitor.pseudofermion_hmc(*system, _LENGTH, _STEPS)
+    trajectory = hmc_monitor.hmc(*system, _LENGTH, _STEPS)
     while not trajectory().accepted:
         pass
     g.save(second, U, g.format.nersc())

@@ -53,10 +53,11 @@ def test_the_loops_are_the_hopping_series_and_have_its_force(g, dims):
     from on_gpt import gauge_field
 
     from gpt_pz._backends.gpt.versions import on_any_numpy
-    from gpt_pz._plugin.hmc import LoopAction
+    from gpt_pz._backends.gpt.wilson import wilson
+    from gpt_pz._plugin.loops import LoopAction
 
     U, flavours = gauge_field(dims=dims), {0.15: 2, 0.12: 0.5}
-    action = LoopAction(U[0].grid, TWISTED, flavours)
+    action = LoopAction(wilson(U, 0.1, TWISTED), flavours, (2, 4, 6))
     D = reference.hopping_matrix(links(dims), TWISTED)
     halves = {2: D, 4: D @ D, 6: D @ D @ D}
     series = sum(
@@ -183,6 +184,14 @@ def test_tuning_recovers_the_series_for_heavy_quarks(make, U):
 def test_refusals(make, change, cause):
     with pytest.raises(pz.InputError, match=cause):
         make(**change)
+
+
+def test_an_action_with_pseudofermions_is_refused(g, on, make, U):
+    w, cg = on.clover(U, KAPPA), g.algorithms.inverter.cg()
+    theirs, gauge = g.qcd.pseudofermion.action.two_flavor(w, cg), g.qcd.gauge.action.wilson(5.6)
+    for action in (theirs, gauge + theirs, g.algorithms.determinant.action(w)):
+        with pytest.raises(pz.InputError, match="has no pseudofermions"):
+            make(action=action)
 
 
 def test_single_precision_and_complex_determinants_are_refused(g, make, U):

@@ -71,8 +71,7 @@ class MovingHopping:
             self._kernels[precision] = g.qcd.fermion.wilson_twisted_mass(links, params)
         finalize(self, release, self._kernels.values()).atexit = False
         self.matrices: dict[Precision, Matrix] = {
-            precision: _even_odd(w)
-            for precision, w in self._kernels.items()
+            precision: _even_odd(w) for precision, w in self._kernels.items()
         }
         """A in each precision that Grid can lay out."""
         self._double = self._kernels[Precision.DOUBLE]

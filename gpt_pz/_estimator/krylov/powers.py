@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import roots_jacobi
 
 from ..._backends.general import Shifted
 from ..._backends.protocol import Field, Matrix, Precision
@@ -44,14 +43,16 @@ class Terms(NamedTuple):
 def fractions(power: float, z0: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The weights w and shifts σ in z^(-power) ≈ Σ w / (z + σ), with so many terms.
 
-    This is the Gauss-Jacobi rule for z^(-α) = sin(πα) / π ∫ t^(-α) dt / (z + t), in the variable x
-    with t = z0 (1 - x) / (1 + x). Its relative error is about 2 ρ^(2 count), where ρ is
+    z^(-α) is the mean of z0^(1 - α) / (u z + (1 - u) z0) over the Beta(α, 1 - α) distribution of u,
+    and this is the Gauss rule for that. Its relative error is about 2 ρ^(2 count), where ρ is
     |√z - √z0| / |√z + √z0|.
     """
-    with np.errstate(invalid="ignore", divide="ignore"):  # in a branch that SciPy then discards
-        nodes, weights = roots_jacobi(count, -power, power - 1)
-    weights = 2 * z0 ** (1 - power) * weights / weights.sum() / (1 + nodes)
-    return weights, z0 * (1 - nodes) / (1 + nodes)
+    # These roots make the Cholesky factor of the rule's Jacobi matrix. SciPy's own rule would
+    # lose up to six digits.
+    k = np.arange(1, count)
+    diagonal, below = np.append(power, (k + power) / (4 * k + 2)), (k - power) / (4 * k - 2)
+    vectors, roots, _ = np.linalg.svd(np.diag(diagonal**0.5) + np.diag(below**0.5, -1))
+    return z0 ** (1 - power) * (vectors[0] / roots) ** 2, z0 * (roots**-2 - 1)
 
 
 class Powers:
@@ -100,29 +101,30 @@ class Powers:
     def _rate(self, terms: Terms, z0: float, source: Field) -> float:
         """The ρ of `fractions` that the eigenvalues of S have come to, on this source.
 
-        Π (z - z0) / (z + σ) is about 2 ρ^count. In partial fractions, it is a sum of the solutions.
+        Π (z - z0) (z0 + σ) / 4 z0 (z + σ) is about ρ^count, as the reciprocal of the rule's
+        orthogonal polynomial. In partial fractions, it is a sum of the solutions.
         """
         shifts, count = terms.shifts, len(terms.shifts)
         gaps = np.subtract.outer(shifts, shifts) + np.eye(count)
         residues = np.prod((-shifts - z0) / gaps, axis=0)
         rest = self._fields.combination((1, source), *zip(residues, terms.solutions, strict=True))
         share = self._fields.squares(rest)[0] / (self._fields.squares(source)[0] or 1)
-        return (share / 4) ** (0.5 / count)
+        return (share * np.prod((z0 + shifts) / (4 * z0)) ** 2) ** (0.5 / count)
 
     def root(self, power: float, source: Field, tolerance: float) -> Terms:
         """S^(-power) source for a power below 1, with this relative error in any one mode."""
-        error, low = tolerance / 4 / np.sqrt(self._fields.size), self._low
-        while low >= _LOWEST:
-            z0, edge = np.sqrt(low * _TOP), (low / _TOP) ** 0.25
+        error = tolerance / 4 / np.sqrt(self._fields.size)
+        while True:
+            z0, edge = np.sqrt(self._low * _TOP), (self._low / _TOP) ** 0.25
             count = int(np.ceil(np.log(error) / 2 / np.log((1 - edge) / (1 + edge))))
             weights, shifts = fractions(power, z0, count)
             terms = Terms(weights, shifts, self.solutions(shifts, source, tolerance))
             rate = min(self._rate(terms, z0, source), 1)
-            low = np.clip(_MARGIN * z0 * ((1 - rate) / (1 + rate)) ** 2, low / 10, _TOP / 4)
-            if rate ** (2 * count) <= error:
-                self._low = max(low, _LOWEST)
+            if not (serves := rate ** (2 * count) <= error) and self._low == _LOWEST:
+                raise SpectrumError(
+                    "the even-odd operator has an eigenvalue on or next to the negative axis, or "
+                    f"within about {_LOWEST:g} of zero, so its root is out of the fractions' range"
+                )
+            self._low = np.clip(_MARGIN * z0 * ((1 - rate) / (1 + rate)) ** 2, _LOWEST, _TOP / 4)
+            if serves:
                 return terms
-        raise SpectrumError(
-            "the even-odd operator has an eigenvalue on or next to the negative axis, or within "
-            f"about {_LOWEST:g} of zero, so that its root is out of the fractions' range"
-        )

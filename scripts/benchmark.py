@@ -30,6 +30,21 @@ WEIGHTS = [
 """The field, csw, the two κ and the relative error of each one-flavour weight."""
 MOBIUS = [(0.04, 0.035), (0.01, 0.009)]
 """The two masses of each Möbius weight."""
+HMC = [
+    ("Two flavours", HEAVY, 0.150, "--fewest 4 2"),
+    ("One flavour", HEAVY, 0.150, "--flavours 1 --fewest 2 2"),
+    ("Two flavours, Hasenbusch at 0.14", HEAVY, 0.150, "--heavy 0.14 --fewest 3 2"),
+    ("Two flavours", HEAVY, 0.155, "--thermalise 6 --fewest 5 3"),
+    ("One flavour", HEAVY, 0.155, "--flavours 1 --thermalise 3 --fewest 3 2"),
+    (
+        "Two flavours, Hasenbusch at 0.145",
+        HEAVY,
+        0.155,
+        "--heavy 0.145 --thermalise 6 --fewest 3 3",
+    ),
+]
+"""The name, the field, κ and the other flags of each comparison of chains. With fewer steps than
+these, the integrator is unstable."""
 PLANS = [
     ("gpt", 0.15, 0, 0.15),
     ("gpt", 0.15, 0, 0.05),
@@ -178,6 +193,20 @@ class Benchmark:
                 f"{stock['deflated'] / one['seconds']:.1f}",
             )
             yield "Five targets / the farthest alone", f"{five['seconds'] / one['seconds']:.2f}"
+
+    def hmc(self) -> Rows:
+        for label, name, kappa, flags in HMC:
+            words = "--start", self._inputs.field(name), "--kappa", kappa, *flags.split(), KERNEL
+            sides = execute("hmc", *words)
+            each = (
+                f"{run['steps']} steps, {run['seconds']:.2g} s, acceptance {run['acceptance']:.2f}"
+                for run in sides.values()
+            )
+            yield (
+                f"HMC, {name}, κ = {kappa}. {label}: GPT's time / ours",
+                f"{sides['gpt']['cost'] / sides['ours']['cost']:.1f}; {' against '.join(each)}; "
+                f"our memory grows by {sides['ours']['growth']:.0f} MB",
+            )
 
     def derivative(self) -> Rows:
         yield from self._real_box().derivative(KAPPAS[0])

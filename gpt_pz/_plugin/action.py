@@ -14,7 +14,7 @@ from .. import _checks as checks
 from .._backends.gpt.fields import half
 from .._backends.gpt.force import MovingHopping
 from .._backends.gpt.wilson import LatticeWilson, recognise
-from .._errors import Error, InputError, warn
+from .._errors import ConvergenceError, InputError, SpectrumError, warn
 from .convention import g, params_convention
 from .loops import LoopAction
 from .pseudofermions import EXACT, ORDER, Pseudofermions
@@ -23,6 +23,7 @@ Functional: Any = g.group.differentiable_functional
 Draw = Callable[[list, Any], float]
 """A heat bath, which fills the pseudofermions among some fields and gives the action."""
 _LINKS = 4
+"""The fields begin with the links of the four directions."""
 _MOST_FLAVOURS = 200
 """More flavours are refused, since each two take a field and a solve."""
 
@@ -41,7 +42,7 @@ class _Start:
     def restoring(self, fields: Sequence[Any]) -> Iterator[None]:
         try:
             yield
-        except Error as refusal:
+        except (ConvergenceError, SpectrumError) as refusal:
             if not (self._links and fields[0] is self._links[0]):
                 raise
             g.copy(self._links, self._copies)
@@ -128,9 +129,8 @@ class _Remainder(Functional):
     def _on(self, fields: list) -> list[tuple[float, Any]]:
         """Move to the links among the fields, and give each pseudofermion with its power."""
         links, phis, like = _links(fields, self._grid), fields[_LINKS:], self._F.fields.new(1)
-        if [phi.describe() + phi.grid.describe() for phi in phis] != [
-            like.describe() + like.grid.describe()
-        ] * len(self._powers):
+        wanted, *given = ((field.describe(), field.grid.describe()) for field in (like, *phis))
+        if given != [wanted] * len(self._powers):
             raise InputError("the fields must be U + action.pseudofermions()")
         self.hopping.move_to(links)
         return list(zip(self._powers, phis, strict=True))

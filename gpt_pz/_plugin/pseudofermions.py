@@ -15,7 +15,7 @@ from .._backends.general import Shifted
 from .._backends.gpt.fields import gamma5
 from .._backends.gpt.force import MovingHopping
 from .._backends.protocol import Matrix, Precision
-from .._errors import ConvergenceError, InputError
+from .._errors import ConvergenceError, InputError, SpectrumError
 from .._estimator.krylov import linear
 from .._estimator.krylov.powers import Powers, Terms
 from .convention import g
@@ -27,7 +27,7 @@ EXACT = 1e-13
 """The relative error of each solve, root and series in the action and in its heat bath. That leaves
 less than 10⁻⁵ in ΔH on any lattice in use, and double precision can still reach it."""
 _DEGREES = 80
-"""The series of exp P is cut off here, where its terms are below 10⁻³⁰ for any κ up to 0.2."""
+"""The series of exp P is given up here. Up to the critical κ it takes under 40 terms."""
 _FAILED = 1e-3
 """The user's solver has failed in a force if it leaves this relative residual. Sloppy ones for a
 force leave ten times less."""
@@ -83,9 +83,9 @@ class Pseudofermions:
         for k in range(1, _DEGREES):
             rest = abs(series[k:]) @ self._hopping.norm ** np.arange(1, _DEGREES - k + 1)
             if not rest**2 * self.fields.squares(vectors[-1])[0] > tolerance**2 * first:
-                break
+                return vectors
             vectors.append(self._A.image(vectors[-1]))
-        return vectors
+        raise SpectrumError("the series in the hopping term diverges: kappa is far beyond critical")
 
     def _sum(self, factors: np.ndarray, vectors: list[Any]) -> Any:
         return self.fields.rotated(vectors, factors[: len(vectors), None])[0]
@@ -145,7 +145,7 @@ class Pseudofermions:
     ) -> Iterator[tuple[Any, Any]]:
         """Pairs that stand for all (series[i + j + 1] lefts[i], rights[j]), to the tolerance.
 
-        That table has a low rank, and each pair costs as much as ten hops.
+        That table has a low rank, and each pair costs as much as six hops.
         """
         left, right = (np.sqrt([self.fields.squares(v)[0] for v in own]) for own in (lefts, rights))
         table = np.pad(series, (0, _DEGREES))[np.add.outer(range(len(left)), range(len(right))) + 1]

@@ -162,6 +162,19 @@ def test_two_flavours_go_on_beyond_a_change_of_sign(g, make):
     assert action.draw(fields, g.random("draw")) == pytest.approx(action(fields), rel=1e-10)
 
 
+def test_a_kappa_far_beyond_the_critical_one_is_refused(g, make):
+    action, fields, _ = make(1.0)
+    with pytest.raises(pz.SpectrumError, match="far beyond critical"):
+        action.draw(fields, g.random("draw"))
+
+
+def test_a_rough_force_leaves_the_action_exact(g, make, U):
+    (fine, fields, _), (rough, *_) = make(flavours=1), make(flavours=1, eps=0.01)
+    assert fine.draw(fields, g.random("draw")) == pytest.approx(rough(fields), rel=1e-11)
+    [first], [second] = (action.gradient(fields, U[:1]) for action in (fine, rough))
+    assert 1e-10 < g.norm2(first - second) / g.norm2(first) < 0.1**2
+
+
 def test_a_chain_holds_no_more_fields_as_it_goes_on(g, make, U):
     action, fields, _ = make(flavours=3)
     rng, counts = g.random("chain"), []

@@ -24,9 +24,9 @@ _MARGIN = 0.8
 """The next fractions begin at this much of the lowest eigenvalue that the last have seen, since it
 moves with the links. Each miss costs a solve, and this margin costs one pole in twenty."""
 _RELAX = 1.1
-"""M³R is over-relaxed by this factor."""
+"""M³R is over-relaxed by this factor. With 1 or 1.25 it takes up to a fifth more steps."""
 _M3R_STEPS = 2000
-"""M³R is given up after this many steps, since the other solvers then take less for all poles."""
+"""M³R is given up after this many steps. On `b56_k150.0`, it takes 430 next to the critical κ."""
 _GAIN, _SINGLE_RUNS = 100, 3
 """BiCGStab in single precision ends at a relative residual of the first number of roundoffs. The
 second number of its runs reach any residual."""
@@ -118,7 +118,8 @@ class Powers:
             z0, edge = np.sqrt(self._low * _TOP), (self._low / _TOP) ** 0.25
             count = int(np.ceil(np.log(error) / 2 / np.log((1 - edge) / (1 + edge))))
             weights, shifts = fractions(power, z0, count)
-            terms = Terms(weights, shifts, self.solutions(shifts, source, tolerance))
+            residual = min(tolerance, error**0.5 / count / 10)  # or it would show in the rate
+            terms = Terms(weights, shifts, self.solutions(shifts, source, residual))
             rate = min(self._rate(terms, z0, source), 1)
             if not (serves := rate ** (2 * count) <= error) and self._low == _LOWEST:
                 raise SpectrumError(

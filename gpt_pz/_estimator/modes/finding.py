@@ -137,7 +137,7 @@ class Recipe:
 
 
 def orthonormal(
-    fields: Fields, known: Sequence[Field], modes: Sequence[Field], least: float = 0.3
+    fields: Fields, known: Sequence[Field], modes: Iterable[Field], least: float = 0.3
 ) -> list[Field]:
     """The orthonormal basis `known`, extended by modes of either precision, which it overwrites.
 

@@ -1,9 +1,11 @@
 """The propagator G of a domain-wall quark at one mass, and the part of it that its modes have."""
 
-from functools import partial
+from collections.abc import Iterator
+from itertools import chain
 from typing import cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...._backends.protocol import Field, Inverted, Walls
 from ...krylov.linear import relative_residual
@@ -12,6 +14,7 @@ from ...options import Options
 from ...problem import Family
 from ...solvers.inverse import INVERTER_HOPS
 from ...solvers.pairs import PairSolver, Solved
+from ...solvers.walls import WallSolver
 
 _TIGHTER = 2
 """A solve that is too coarse is carried on to this much less than its error seems to need, since
@@ -71,36 +74,39 @@ class Propagator:
         """The part of a field on which γ5 has this sign."""
         return self.fields.combination((0.5, field), (sign / 2, self.walls.gamma5(field)))
 
+    def _ward_form(self, solver: WallSolver) -> Iterator[tuple[list[Field], np.ndarray]]:
+        """For each chirality, a basis and the matrix that the solver's modes give R in it.
+
+        By the Ward identity, η† R η is a sum of squares of the solution. Unlike the Hermitian part
+        of the modes' G, that is small wherever R is, however rough they are.
+        """
+        fields, walls, solution = self.fields, self.walls, solver.reduced.solution
+        parts = [walls.midpoint(solution(mode)) for mode in solver.modes]
+        squares, parts = fields.table(parts, parts), []
+        parts += [walls.restrict(solution(mode)) for mode in solver.modes]
+        squares += self.mass * fields.table(parts, parts)
+        for sign in (1, -1):
+            basis = orthonormal(fields, [], (self.chiral(part, sign) for part in parts), _NEW)
+            sources = map(solver.reduced.source, map(walls.extend, basis))
+            factors = np.hstack(list(map(solver.coefficients, sources)))
+            yield basis, factors.conj().T @ squares @ factors
+
     def learn(self, noise: Field, count: int) -> float:
         """Let a solve for this noise find so many more modes of the solver, and make N anew from
         all of those. It gives about the variance that this has removed."""
         solver, fields, source = self._solver.own, self.fields, self.walls.extend(noise)
         assert solver
-        bulk = self.walls.inverted.fields
+        norm, self.modes = np.sqrt(self.walls.inverted.fields.squares(source)), []
         self._family.count_solve()
-        solver.learn(source, relative_residual(fields.size) * np.sqrt(bulk.squares(source)), count)
-        # By the Ward identity, η† R η is a sum of squares of the solution. Unlike the Hermitian
-        # part of the modes' G, that is small wherever R is, however rough they are.
-        quarks, middles = zip(
-            *(
-                (self.walls.restrict(solution), self.walls.midpoint(solution))
-                for solution in map(solver.reduced.solution, solver.modes)
-            ),
-            strict=True,
+        solver.learn(source, relative_residual(fields.size) * norm, count)
+        bases, matrices = zip(*self._ward_form(solver), strict=True)
+        values, columns = fields.ranks.on_root(lambda: np.linalg.eigh(block_diag(*matrices)))
+        largest, before = slice(-1, -1 - len(solver.modes), -1), self._values
+        self._values = values[largest]
+        self.modes = fields.rotated([*chain(*bases)], columns[:, largest])
+        return float(
+            np.sum((self._values - np.pad(before, (0, len(self.modes) - len(before)))) ** 2)
         )
-        squares = self.mass * fields.table(quarks, quarks) + fields.table(middles, middles)
-        found = list[tuple[float, Field]]()
-        for sign in (1, -1):
-            basis = orthonormal(fields, [], [self.chiral(quark, sign) for quark in quarks], _NEW)
-            sources = map(solver.reduced.source, map(self.walls.extend, basis))
-            parts = np.hstack(list(map(solver.coefficients, sources)))
-            matrix = parts.conj().T @ squares @ parts
-            values, columns = fields.ranks.on_root(partial(np.linalg.eigh, matrix))
-            found += zip(values, fields.rotated(basis, columns), strict=True)
-        found = sorted(found, key=lambda pair: -pair[0])[: len(quarks)]
-        before = np.pad(self._values, (0, len(found) - len(self._values)))
-        self._values, self.modes = np.array([pair[0] for pair in found]), [p[1] for p in found]
-        return float(np.sum((self._values - before) ** 2))
 
     def add_mode(self, value: float, mode: Field) -> None:
         """Add λ u u† to N, for a mode u of unit length."""

@@ -33,7 +33,7 @@ _FAILED = 1e-3
 force leave ten times less."""
 
 
-class _Normal(g.matrix_operator):  # type: ignore[name-defined]
+class _NormalOperator(g.matrix_operator):  # type: ignore[name-defined]
     """S S† as an operator of GPT's, which a mixed-precision solver can convert."""
 
     def __init__(self, matrices: dict[Precision, Matrix], precision: Precision) -> None:
@@ -51,7 +51,7 @@ class _Normal(g.matrix_operator):  # type: ignore[name-defined]
         precision = Precision(np.dtype(to_precision.complex_dtype))
         if precision not in self._matrices:
             raise InputError("Grid cannot lay out this lattice in the inverter's single precision")
-        return _Normal(self._matrices, precision)
+        return _NormalOperator(self._matrices, precision)
 
 
 def _exponential(factor: float) -> np.ndarray:
@@ -70,7 +70,9 @@ class Pseudofermions:
         self.fields, self.powers = self._A.fields, Powers(hopping.matrices)
         self._S = Shifted(self._A, 1.0)
         try:
-            self._inverse = inverter and inverter(_Normal(hopping.matrices, Precision.DOUBLE))
+            self._inverse = inverter and inverter(
+                _NormalOperator(hopping.matrices, Precision.DOUBLE)
+            )
         except (AttributeError, TypeError) as cause:
             raise InputError(
                 "inverter must be a solver for a positive matrix, such as the cg that GPT's own "

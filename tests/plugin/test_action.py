@@ -229,7 +229,7 @@ def on_ranks(path):
 
     pz.register()
     U, rng = on.links_from_array(links((4, 2, 2, 4), 1, 1.0)), g.random("chain")
-    action = g.algorithms.determinant.action(on.clover(U, 0.12), flavours=3)
+    action = g.algorithms.determinant.action(on.clover(U, 0.11), flavours=3)
     fields, momenta = U + action.pseudofermions(), g.group.cartesian(U)
     found = {"chain": [], "there": [], "back": [], "distance": []}
     with on_any_numpy():

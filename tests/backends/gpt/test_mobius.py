@@ -102,7 +102,8 @@ def test_both_of_two_zero_modes_are_found(on):
     weighs(few, exact, 0.04)
     weighs(many, exact, 0.04)
     assert few.modes >= 2 and many.modes == 1 and few.noises < 10 < many.noises
-    [none] = estimate.modified(max_modes=0).weights(M, masses=masses, exponents=[[-2, 2]])
+    plain = pz.pade_z2(noises=10, max_modes=0)
+    [none] = plain.weights(M, masses=masses, exponents=[[-2, 2]])
     assert few.hops / few.solves < 0.8 * none.hops / none.solves  # they shorten the solves too
 
 

@@ -21,8 +21,8 @@ from .._estimator.krylov.powers import Powers, Terms
 from .convention import g
 
 ORDER = 2
-"""P ends with this power of A, whose trace is the plaquette. The loops of six links would take
-longer than all the rest of the force, for steps that are a tenth longer."""
+"""P ends with this power of A, whose trace is the plaquette. The loops of six links would make
+a force half as long again, for steps that its second derivative shows to be an eighth longer."""
 EXACT = 1e-13
 """The relative error of each solve, root and series in the action and in its heat bath. That leaves
 less than 10⁻⁵ in ΔH on any lattice in use, and double precision can still reach it."""

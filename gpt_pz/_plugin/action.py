@@ -13,6 +13,7 @@ from typing import Any
 from .. import _checks as checks
 from .._backends.gpt.fields import half
 from .._backends.gpt.force import MovingHopping
+from .._backends.gpt.ranks import one_blas_thread, require_own_buffers
 from .._backends.gpt.wilson import LatticeWilson, recognise
 from .._errors import ConvergenceError, InputError, SpectrumError, warn
 from .convention import g, params_convention
@@ -20,8 +21,8 @@ from .loops import LoopAction
 from .pseudofermions import EXACT, ORDER, Pseudofermions
 
 Functional: Any = g.group.differentiable_functional
-Draw = Callable[[list, Any], float]
-"""A heat bath, which fills the pseudofermions among some fields and gives the action."""
+Draw = Callable[..., float]
+"""A heat bath takes the fields and an `rng`. It fills the pseudofermions, and gives the action."""
 _LINKS = 4
 """The fields begin with the links of the four directions."""
 _MOST_FLAVOURS = 200
@@ -57,28 +58,34 @@ class Action(Functional):
         self._functional, self._draw, self._start = functional, draw, start
 
     def __call__(self, fields: list) -> float:
-        with self._start.restoring(fields):
+        with one_blas_thread(), self._start.restoring(fields):
             return self._functional(fields)
 
     def gradient(self, fields: list, dfields: list) -> list:
-        with self._start.restoring(fields):
+        with one_blas_thread(), self._start.restoring(fields):
             return self._functional.gradient(fields, dfields)
 
     def draw(self, fields: list, rng: Any) -> float:
         """Draw the pseudofermions among the fields anew, and give the action."""
-        value = self._draw(fields, rng)
+        with one_blas_thread():
+            value = self._draw(fields, rng)
         self._start.remember(fields)
         return value
 
-    def transformed(self, t: Any, indices: Sequence[int] = range(_LINKS)) -> "Action":
-        """This action on the links that `t` makes of the chain's, as stout smearing does."""
-        draw = partial(_draw_transformed, self._draw, t, indices := list(indices))
-        return Action(Functional.transformed(self._functional, t, indices), draw, self._start)
+    def transformed(self, t: Any, indices: Any = None, *more: Any, **named: Any) -> "Action":
+        """This action on the links that `t` makes of the chain's, as stout smearing does.
 
+        The arguments are GPT's, but `t` is given only the links unless there are `indices`.
+        """
 
-def _draw_transformed(draw: Draw, t: Any, indices: list[int], fields: list, rng: Any) -> float:
-    new = dict(zip(indices, t([fields[index] for index in indices]), strict=True))
-    return draw([new.get(index, field) for index, field in enumerate(fields)], rng)
+        def of(function: Callable) -> Any:
+            own = list(indices or range(_LINKS))
+            return Functional.transformed(function, t, own, *more, **named)
+
+        def draw(fields: list, rng: Any) -> float:
+            return of(partial(self._draw, rng=rng))(fields)
+
+        return Action(of(self._functional), draw, self._start)
 
 
 def _links(fields: Sequence[Any], grid: Any) -> list:
@@ -203,6 +210,7 @@ class action(Action):
             raise InputError(f"eps must be between {EXACT:g} and 0.01, not {eps:g}")
         if inverter and flavours < 2:
             warn("inverter is not used: it serves pairs of flavours, and M³R a root", UserWarning)
+        require_own_buffers(operator.ranks)
         self._remainder = remainder = _Remainder(operator, flavours, inverter, eps)
         loops, start = _Loops(operator, remainder.hopping.kappa, flavours), _Start()
         super().__init__(loops + remainder, partial(_draw_both, loops, remainder), start)

@@ -69,10 +69,8 @@ class LoopAction(g.qcd.gauge.action.base):  # type: ignore[name-defined]
         self, operator: LatticeWilson, flavours: Mapping[float, float], lengths: Sequence[int]
     ) -> None:
         """The loops of these `lengths` in an operator's D, for the `flavours` at each kappa."""
-        dims, self._factors = (
-            tuple(operator.grid.fdimensions),
-            [*map(operator.link_factor, range(4))],
-        )
+        dims = tuple(operator.grid.fdimensions)
+        self._factors = [operator.link_factor(mu) for mu in range(4)]
         families = _families(dims, flavours, lengths)
         self.coefficients = {f"{n}{' winding' * winds}": 1.0 for n, winds in families}
         self._lengths = [length for length, _ in families]

@@ -3,11 +3,13 @@
 import gc
 import json
 import sys
+from inspect import signature
 
 import numpy as np
 import pytest
 from dense import OPEN, PERIODIC, TINY, TWISTED, critical, links, open_links
 from scipy.linalg import expm, fractional_matrix_power
+from threadpoolctl import ThreadpoolController
 
 import gpt_pz as pz
 
@@ -113,6 +115,34 @@ def test_smeared_links_sums_and_multiples(g, make, U):
     assert drawn == pytest.approx(action(stout(stout(fields))), rel=1e-11)
     assert drawn == pytest.approx(smeared(fields), rel=1e-11) != action(fields)
     (smeared + 0.5 * action.loops).assert_gradient_error(rng, fields, U, 1e-3, 1e-7)
+
+
+def test_a_projection_picks_its_fields_from_those_of_a_whole_chain(g, make, U):
+    action, fields, _ = make()
+    if "projection" not in signature(g.group.differentiable_functional.transformed).parameters:
+        pytest.skip("this GPT has no projection")
+    stout, whole = g.qcd.gauge.smear.stout(rho=0.1), [*U, *action.pseudofermions(), fields[4]]
+    drawn = action.transformed(stout, projection=[0, 1, 2, 3, 5]).draw(whole, g.random("draw"))
+    assert drawn == pytest.approx(action(stout(U) + fields[4:]), rel=1e-11)
+    assert g.norm2(whole[4]) == 0
+
+
+def test_blas_has_one_thread_only_within_the_action(g, algorithms, make, U):
+    pools, seen = ThreadpoolController().select(threading_layer="pthreads"), set()
+
+    def inverter(matrix):
+        def solve(out, source):
+            seen.update(pool["num_threads"] for pool in pools.info())
+            algorithms.inverter.cg(eps=1e-10)(matrix)(out, source)
+
+        return solve
+
+    action, fields, _ = make(inverter=inverter)
+    with pools.limit(limits=2):
+        action.draw(fields, g.random("draw"))
+        action.gradient(fields, U)
+        action(fields)
+        assert (seen, {pool["num_threads"] for pool in pools.info()}) == ({1}, {2})
 
 
 @pytest.mark.parametrize("kind", ["cg", "sloppy", "mixed"])

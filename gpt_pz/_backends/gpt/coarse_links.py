@@ -16,7 +16,7 @@ import numpy as np
 from ..coarse import Halves
 from ..dirac import STEPS
 from ..protocol import Matrix
-from .fields import LatticeFields, cgpt, g, half, joined, layout
+from .fields import LatticeFields, g, half, joined, layout, moved
 
 _POINTS = [*map(tuple, (STEPS * [2, 1, 1, 1]).tolist()), (0, 0, 0, 0)]
 """The places that the stencil reads, in sites of the whole lattice."""
@@ -61,14 +61,8 @@ def matrices(grid: Any, values: np.ndarray) -> Any:
 
 
 def from_behind(grid: Any, values: np.ndarray, mu: int) -> np.ndarray:
-    """The `entries` of matrices as the site before each along μ has them.
-
-    On master, `g.cshift` would keep a plan that is many times as large as the field.
-    """
-    field, moved = matrices(grid, values), g.mcomplex(grid, values.shape[-1])
-    for new, old in zip(moved.v_obj, field.v_obj, strict=True):
-        cgpt.cshift(new, old, mu, -1)
-    return entries(moved)
+    """The `entries` of matrices as the site before each along μ has them."""
+    return entries(moved(matrices(grid, values), mu, -1))
 
 
 class _BlockStencil:

@@ -79,6 +79,14 @@ def half(whole: Any, grid: Any, parity: Any) -> Any:
     return part
 
 
+def moved(field: Any, mu: int, distance: int) -> Any:
+    """`g.cshift`, which on master would keep a plan that is many times as large as the field."""
+    result = g.lattice(field)
+    for new, old in zip(result.v_obj, field.v_obj, strict=True):
+        cgpt.cshift(new, old, mu, distance)
+    return result
+
+
 def gamma5(field: Any) -> Any:
     return g(g.gamma[5] * field)
 

@@ -7,13 +7,12 @@ from weakref import finalize
 
 import numpy as np
 
-from ..._errors import InputError
 from ..dirac import GAMMA5
 from ..protocol import Form, Matrix, Precision
-from .clover import anisotropy, mass_term
+from .clover import anisotropy
 from .fields import PRECISIONS, Fermions, cgpt, g
 from .grids import fits_in_single
-from .hopping import HoppingMatrix
+from .hopping import HoppingMatrix, bare_operator
 from .kernels import release
 from .wilson import LatticeWilson
 
@@ -58,17 +57,16 @@ class MovingHopping:
     """A = κ² D_eo D_oe for the parameters of a plain Wilson operator, on the links of `move_to`."""
 
     def __init__(self, operator: LatticeWilson) -> None:
-        if (diagonal := mass_term(operator.params, operator.params["mass"])) <= 0:
-            raise InputError(f"the diagonal of the operator is {diagonal:g}, and not positive")
+        diagonal = operator.diagonal(operator.params["mass"])
         self.kappa = 0.5 / diagonal
         self.norm = ((1 + 3 * anisotropy(operator.params)) / diagonal) ** 2
         """The largest norm that A can have on any links."""
         # GPT's hopping term is -D/2, so with these factors on the links it is κD.
         self._factors = [g(-2 * self.kappa * operator.link_factor(mu)) for mu in range(4)]
-        params, self._kernels = {"mass": 0.0, "mu": 0.0, "boundary_phases": [1.0] * 4}, {}
-        for precision in Precision if fits_in_single(operator.grid) else [Precision.DOUBLE]:
-            links = g.convert(operator.U, PRECISIONS[precision])
-            self._kernels[precision] = g.qcd.fermion.wilson_twisted_mass(links, params)
+        self._kernels = {
+            precision: bare_operator(g.convert(operator.U, PRECISIONS[precision]), {"mass": 0.0})
+            for precision in (Precision if fits_in_single(operator.grid) else [Precision.DOUBLE])
+        }
         finalize(self, release, self._kernels.values()).atexit = False
         self.matrices: dict[Precision, Matrix] = {
             precision: _even_odd(w) for precision, w in self._kernels.items()

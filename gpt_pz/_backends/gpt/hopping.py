@@ -209,17 +209,18 @@ class LatticeBlockHopping(LatticeHopping, BlockHopping):
         return solve
 
 
+def bare_operator(links: Sequence[Any], params: dict) -> Any:
+    """The operator of GPT's that is quickest to make, for its hopping term -D/2 without phases."""
+    return g.qcd.fermion.wilson_twisted_mass(links, params, mu=0.0, boundary_phases=[1.0] * 4)
+
+
 class PlainHopping(LatticeHopping):
     """The hopping term D, on double-precision links that include the phases and the anisotropy."""
 
     links: LatticeLinks
 
     def __init__(self, links: Sequence[Any], form: Form, traits: Traits) -> None:
-        # GPT's hopping term is -D/2. Of its operators, this one is by far the quickest to make.
-        params = {"mu": 0.0, "boundary_phases": [1.0] * 4}
-        build = partial(
-            Kernels(g.qcd.fermion.wilson_twisted_mass, links, params, factor=-2).at, 0.0
-        )
+        build = partial(Kernels(bare_operator, links, {}, factor=-2).at, 0.0)
         super().__init__(links[0].grid, build, form, traits)
         self.links, self.kernel = LatticeLinks(links), build
 

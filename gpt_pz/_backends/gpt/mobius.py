@@ -30,7 +30,7 @@ from ..protocol import (
     Walls,
     require_below_pauli_villars,
 )
-from .fields import Fermions, LatticeFields, cgpt, g, gamma5
+from .fields import Fermions, LatticeFields, g, gamma5, moved
 from .general import BlackBox, GeneralOperator, inverse_of
 from .grids import fits_in_single, in_double
 from .kernels import Kernel, Kernels, stale
@@ -109,10 +109,8 @@ class _Walls(Walls):
         return g(self._double().ExportPhysicalFermionSolution * field)
 
     def midpoint(self, solution: Any) -> Any:
-        # GPT's own `J5q` fails on a split grid, and `g.cshift` keeps a large plan on master.
-        turned = g.lattice(solution)
-        cgpt.cshift(turned.v_obj[0], solution.v_obj[0], 0, solution.grid.fdimensions[0] // 2)
-        return self.restrict(turned)
+        # GPT's own `J5q` fails on a split grid.
+        return self.restrict(moved(solution, 0, solution.grid.fdimensions[0] // 2))
 
     def gamma5(self, field: Any) -> Any:
         return gamma5(field)

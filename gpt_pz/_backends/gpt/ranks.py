@@ -84,6 +84,11 @@ def _pools() -> Any:
     return ThreadpoolController().select(threading_layer="pthreads")
 
 
+def one_blas_thread() -> AbstractContextManager:
+    """A block with BLAS on one thread, since its idle ones spin and slow small hops severalfold."""
+    return _pools().limit(limits=1)
+
+
 def _buffers(maps: Path) -> set[tuple[str, str]]:
     """The inode and the name of each of Grid's buffers in a process's list of maps, on Linux."""
     with suppress(OSError):
@@ -112,9 +117,6 @@ def require_own_buffers(ranks: Ranks, alone: bool = False) -> None:
 
 
 def running(ranks: Ranks) -> AbstractContextManager:
-    """The block within which a run works on these ranks, once they are checked.
-
-    It limits BLAS to one thread: idle OpenBLAS threads spin, and slow small hops severalfold.
-    """
+    """The block within which a run works on these ranks, once they are checked."""
     require_own_buffers(ranks)
-    return _pools().limit(limits=1)
+    return one_blas_thread()

@@ -182,21 +182,24 @@ class LatticeWilson(MassiveOperator):
             in_time[[0, -2, -1]] = 0, mu < 3, 0
         return site_field(self.grid, lambda x: along[x[mu]] * in_time[x[3]])
 
+    def diagonal(self, mass: float) -> float:
+        """The diagonal of a plain operator at this mass, which is refused unless it is positive."""
+        if (value := mass_term(self.params, mass)) <= 0:
+            raise InputError(
+                "the diagonal of the operator, mass + 1 + 3 nu / xi_0, is not positive"
+            )
+        return value
+
     def _plain(self, masses: Sequence[float]) -> list[tuple]:
-        params = self.params
         links = [g(self.link_factor(mu) * link) for mu, link in enumerate(self.U)]
         hopping = PlainHopping(links, self._form, self._traits)
         if self._original is not None:
             # Compare in the precision that the run is likely to use, so that one kernel serves.
             likely = hopping.fastest if self._form is Form.EVEN_ODD else Precision.DOUBLE
             kernel = hopping.kernel(likely)()
-            diagonal = mass_term(params, params["mass"])
+            diagonal = mass_term(self.params, self.params["mass"])
             self._compare(kernel.F_grid, lambda v: diagonal * v - 0.5 * g(kernel.Dhop * v))
-        diagonals = [mass_term(params, mass) for mass in masses]
-        if min(diagonals) <= 0:
-            raise InputError(
-                "the diagonal of the operator, mass + 1 + 3 nu / xi_0, is not positive"
-            )
+        diagonals = map(self.diagonal, masses)
         return [(hopping, (0.5 / d) ** self._form.steps, self._size * np.log(d)) for d in diagonals]
 
     def _diagonal_log_det(self, kernels: Kernels, mass: float) -> complex:

@@ -25,6 +25,9 @@ the critical mass are shorter, and CG is several times slower."""
 _ATTAINABLE = 8
 """No residual is asked to be below this many roundoffs of its solution, since computing it leaves
 about as many."""
+ONE_RUN = 100
+"""One run of a solver ends at a relative residual of this many roundoffs. Below that, the residual
+that it carries along leaves the true one, and another run has to start from the latter."""
 
 
 def relative_residual(size: int) -> float:

@@ -27,9 +27,8 @@ _RELAX = 1.1
 """M³R is over-relaxed by this factor. With 1 or 1.25 it takes up to a fifth more steps."""
 _M3R_STEPS = 2000
 """M³R is given up after this many steps. On `b56_k150.0`, it takes 430 next to the critical κ."""
-_GAIN, _SINGLE_RUNS = 100, 3
-"""BiCGStab in single precision ends at a relative residual of the first number of roundoffs. The
-second number of its runs reach any residual."""
+_SINGLE_RUNS = 3
+"""So many runs of BiCGStab in single precision reach any residual, since each gains five digits."""
 
 
 class Terms(NamedTuple):
@@ -73,7 +72,7 @@ class Powers:
 
         def attempt(source: Field, goals: np.ndarray) -> Field:
             source = matrix.fields.converted(source)
-            floor = _GAIN * matrix.rounding * np.sqrt(matrix.fields.squares(source))
+            floor = linear.ONE_RUN * matrix.rounding * np.sqrt(matrix.fields.squares(source))
             solution = linear.bicgstab(matrix, DEFAULT_MAXITER)(source, np.maximum(goals, floor))
             return self._fields.converted(solution)
 

@@ -134,10 +134,8 @@ class Route(ABC):
 
     def without_noise(self, logs: np.ndarray, biases: np.ndarray, real: bool, route: str) -> list:
         """The answers, if their logarithms are known but for these biases."""
-        question, pairs = (
-            self.question,
-            zip(map(principal, logs + 0j), biases.tolist(), strict=True),
-        )
+        question = self.question
+        pairs = zip(map(principal, logs + 0j), biases.tolist(), strict=True)
         seconds = time.perf_counter() - question.started
         spent = round(question.hops), seconds, self.options.recorded()
         if question.is_weight:

@@ -20,6 +20,7 @@ import numpy as np
 from ..._backends.coarse import CoarseGrid, Coarsener, NoCoarseGrid
 from ..._backends.general import Shifted
 from ..._backends.protocol import BlockHopping, Field, Fields, Matrix
+from ..krylov.linear import ONE_RUN
 from ..krylov.roots import gmres_roots, relaxed
 from ..krylov.sequence import divide, project
 from ..noise import Noise
@@ -53,9 +54,8 @@ solution: half of it saves hardly a cycle, and twice it adds a sixth to them. Th
 since finding a polynomial takes the square of it in inner products."""
 _DIRECTIONS = 12
 """GCR keeps this many directions, of two fields each. Most solves take no more cycles."""
-_MOST_CYCLES, _ATTAINABLE = 100, 100
-"""One solve ends after this many cycles, or at a residual of so many roundoffs, below which the
-residual that it carries along is no longer the true one."""
+_MOST_CYCLES = 100
+"""One solve ends after this many cycles, which is several times what a sound set-up takes."""
 _MOST_STEPS, _ENOUGH = 8, 5e-3
 """A `fit` has at most this many steps, since it holds them all, and ends when this fraction of the
 solution's square is left. More steps would only be the rest of a solve under another name."""
@@ -259,7 +259,7 @@ class Multigrid:
         fields = self.fields
         steps, images = (deque[Field](maxlen=_DIRECTIONS) for _ in range(2))
         solution, left = (fields.combination((f, fields.converted(source))) for f in (0, 1))
-        floor = _ATTAINABLE * self._fine.matrix.rounding
+        floor = ONE_RUN * self._fine.matrix.rounding
         goal = max(residual, floor) ** 2 * fields.squares(left)[0]
         for cycle in range(_MOST_CYCLES):
             self.hops = self.hops._replace(in_a_solve=cycle + 1)

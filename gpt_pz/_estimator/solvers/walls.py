@@ -4,14 +4,11 @@ import numpy as np
 
 from ..._backends.protocol import Field, Precision, Walls
 from ..krylov.eigcg import RitzWindow
-from ..krylov.linear import normal_cg
+from ..krylov.linear import ONE_RUN, normal_cg
 from ..krylov.multishift import DEFAULT_MAXITER
 from ..options import Options
 from ..problem import Counted, Family
 
-_GAIN = 100
-"""One run of CG ends at a relative residual of this many roundoffs. Below that its own residual
-leaves the true one, and another run in the same precision has to start from that."""
 _RESTART = 10
 """At this many times its goal, a solve takes the modes out of its residual once more. Rough modes
 have crept back by then, and would stall it: on `b59_8` it would be half as long again."""
@@ -42,7 +39,7 @@ class WallSolver:
     def _run(self, source: Field, goals: np.ndarray, window: RitzWindow | None = None) -> Field:
         """S⁻¹ source by the modes, and then by CG on what they leave."""
         fields, solver = self._fields, normal_cg(self._schur, self._maxiter, window)
-        goals = np.maximum(goals, _GAIN * self._schur.rounding * np.sqrt(fields.squares(source)))
+        goals = np.maximum(goals, ONE_RUN * self._schur.rounding * np.sqrt(fields.squares(source)))
         if not self.modes:
             return solver(source, goals)
         solution = self._on_modes(source)

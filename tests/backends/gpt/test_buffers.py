@@ -10,7 +10,7 @@ import pytest
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's maps")
 def test_ranks_that_have_opened_the_buffer_of_another_job_are_refused(python, tmp_path):
     done = python(__file__, tmp_path / "Grid_buffer", "--mpi", "2.1.1.1", ranks=2)
-    assert done.returncode and "shared memory of another job" in done.stderr
+    assert done.returncode == 0, done.stderr
 
 
 if __name__ == "__main__":
@@ -28,4 +28,8 @@ if __name__ == "__main__":
                 held = mmap.mmap(file.fileno(), 0)
             os.unlink(sys.argv[1])
         g.barrier()
-    pz.pade_z2(noises=10)(on.clover(on.gauge_field(dims=(4, 2, 2, 4)), 0.1))
+    pz.register()
+    M = on.clover(on.gauge_field(dims=(4, 2, 2, 4)), 0.1)
+    for call in (pz.pade_z2(noises=10), g.algorithms.determinant.action):
+        with pytest.raises(pz.Error, match="shared memory of another job"):
+            call(M)

@@ -36,9 +36,9 @@ class Propagator:
         """The relative residual of a sample's solves."""
         self.modes, self._values = list[Field](), np.zeros(0)
         self._family, self._is_free = family, not options.tolerance
-        self.learns = not callable(options.inverter)
-        """Whether the solver is ours, which can `learn`."""
         self._solver = PairSolver(self.walls, options, family)
+        self.learns = self._solver.own is not None
+        """Whether the solver is ours, which can `learn`."""
 
     @property
     def hops(self) -> float:

@@ -31,20 +31,16 @@ WEIGHTS = [
 MOBIUS = [(0.04, 0.035), (0.01, 0.009)]
 """The two masses of each Möbius weight."""
 HMC = [
-    ("Two flavours", HEAVY, 0.150, "--fewest 4 2"),
-    ("One flavour", HEAVY, 0.150, "--flavours 1 --fewest 2 2"),
-    ("Two flavours, Hasenbusch at 0.14", HEAVY, 0.150, "--heavy 0.14 --fewest 3 2"),
-    ("Two flavours", HEAVY, 0.155, "--thermalise 6 --fewest 5 3"),
-    ("One flavour", HEAVY, 0.155, "--flavours 1 --thermalise 3 --fewest 3 2"),
-    (
-        "Two flavours, Hasenbusch at 0.145",
-        HEAVY,
-        0.155,
-        "--heavy 0.145 --thermalise 6 --fewest 3 3",
-    ),
+    ("Two flavours", HEAVY, "--kappa 0.150"),
+    ("Two flavours", HEAVY, "--kappa 0.155 --thermalise 6"),
+    ("One flavour", HEAVY, "--kappa 0.150 --flavours 1 --thermalise 3"),
+    ("One flavour", HEAVY, "--kappa 0.155 --flavours 1 --thermalise 3"),
+    ("Two flavours", HEAVY, "--kappa 0.150 --heavy 0.140"),
+    ("Two flavours", HEAVY, "--kappa 0.155 --heavy 0.145 --thermalise 6"),
+    ("Two flavours", "b60_16", "--kappa 0.150 --thermalise 30 --trajectories 5 --fewest 10 6"),
 ]
-"""The name, the field, κ and the other flags of each comparison of chains. With fewer steps than
-these, the integrator is unstable."""
+"""The quarks, the first field and the flags of each comparison of chains. The large lattice begins
+with one force more than the small one needs."""
 PLANS = [
     ("gpt", 0.15, 0, 0.15),
     ("gpt", 0.15, 0, 0.05),
@@ -195,17 +191,13 @@ class Benchmark:
             yield "Five targets / the farthest alone", f"{five['seconds'] / one['seconds']:.2f}"
 
     def hmc(self) -> Rows:
-        for label, name, kappa, flags in HMC:
-            words = "--start", self._inputs.field(name), "--kappa", kappa, *flags.split(), KERNEL
-            sides = execute("hmc", *words)
-            each = (
-                f"{run['steps']} steps, {run['seconds']:.2g} s, acceptance {run['acceptance']:.2f}"
-                for run in sides.values()
-            )
+        for label, name, flags in HMC:
+            sides = execute("hmc", "--start", self._inputs.field(name), *flags.split(), KERNEL)
+            form = "{steps} × {integrator}, {seconds:.2g} s, acceptance {acceptance:.2f}"
+            each = " against ".join(map(form.format_map, sides.values()))
             yield (
-                f"HMC, {name}, κ = {kappa}. {label}: GPT's time / ours",
-                f"{sides['gpt']['cost'] / sides['ours']['cost']:.1f}; {' against '.join(each)}; "
-                f"our memory grows by {sides['ours']['growth']:.0f} MB",
+                f"HMC, {name}. {label}, {flags}: GPT's time / ours",
+                f"{sides['gpt']['cost'] / sides['ours']['cost']:.1f}; {each}",
             )
 
     def derivative(self) -> Rows:

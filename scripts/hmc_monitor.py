@@ -6,6 +6,7 @@ As there, each change is old minus new. Under mpirun, GPT's flags such as --mpi 
 import argparse
 from collections.abc import Callable, Sequence
 from functools import reduce
+from math import ceil
 from operator import add
 from typing import Any, NamedTuple
 
@@ -13,6 +14,10 @@ import gpt as g
 
 import gpt_pz
 from gpt_pz._backends.gpt.versions import on_any_numpy
+
+_GAUGE_STEP = 0.75
+"""A step of the gauge action is at most this long over the eighth root of the volume. At the fourth
+order that leaves the same ΔH on any lattice, which is small beside that of the quarks."""
 
 symplectic = g.algorithms.integrator.symplectic
 
@@ -102,29 +107,42 @@ def cg(eps: float) -> Any:
 
 
 def hmc(
-    rng: Any, U: list, action: Any, quarks: Sequence[Quarks], tau: float, steps: int
-) -> Callable[[], Changes]:
-    """GPT's HMC. Each OMF2 step of the quarks has two force-gradient steps of the gauge action."""
+    rng: Any,
+    U: list,
+    action: Any,
+    quarks: Sequence[Quarks],
+    tau: float,
+    steps: int,
+    integrator: str = "OMF2",
+) -> Callable[..., Changes]:
+    """GPT's HMC, with the gauge `action` on an inner time scale.
+
+    It gives a function that takes one trajectory, and keeps that in any case if `thermalising`.
+    """
     momenta, kinetic = g.group.cartesian(U), g.qcd.scalar.action.mass_term()
     move = symplectic.update_q(U, lambda: momenta)
-    glue = symplectic.update_p(momenta, lambda: action.gradient(U, U))
-    gradient = symplectic.update_p_force_gradient(U, move, momenta, glue, glue)
+
+    def scheme(name: str, steps: int, force: Callable[[], list], inner: Any) -> Any:
+        kick = symplectic.update_p(momenta, force)
+        gradient = symplectic.update_p_force_gradient(U, move, momenta, kick, kick)
+        return getattr(symplectic, name)(steps, kick, inner, *[gradient] * ("gradient" in name))
 
     def force() -> list:
         gradients = (own.rough.gradient(own.fields, U) for own in quarks)
         return [g(reduce(add, parts)) for parts in zip(*gradients, strict=True)]
 
-    inner = symplectic.OMF2_force_gradient(1, glue, move, gradient)
-    dynamics = symplectic.OMF2(steps, symplectic.update_p(momenta, force), inner)
+    each = ceil(tau / (2 * steps) / _GAUGE_STEP * U[0].grid.gsites ** (1 / 8))
+    inner = scheme("OMF2_force_gradient", each, lambda: action.gradient(U, U), move)
+    dynamics = scheme(integrator, steps, force, inner)
     metropolis = g.algorithms.markov.metropolis(rng)
 
-    def trajectory() -> Changes:
+    def trajectory(thermalising: bool = False) -> Changes:
         accept, drawn = metropolis(U), sum(own.exact.draw(own.fields, rng) for own in quarks)
         old = action(U), drawn, kinetic.draw(momenta, rng)
         dynamics(tau)
         new = action(U), sum(own.exact(own.fields) for own in quarks), kinetic(momenta)
         gauge, pseudofermion, energy = (a - b for a, b in zip(old, new, strict=True))
-        return Changes(gauge, pseudofermion, energy, accept(sum(new), sum(old)))
+        return Changes(gauge, pseudofermion, energy, thermalising or accept(sum(new), sum(old)))
 
     return trajectory
 

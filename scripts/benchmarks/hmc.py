@@ -2,17 +2,19 @@
 
 For two flavours, GPT's is its even-odd action with CG in mixed precision. For one it is RHMC on the
 root of S S†, built from GPT's Zolotarev function and multi-shift CG. With --heavy, both sides have
-GPT's Hasenbusch ratio, and differ in the heavy end. Each side takes its best number of steps, for
-the acceptance erfc(sqrt(<dH^2> / 8)).
+GPT's Hasenbusch ratio, and differ in the heavy end. Each side takes its best integrator and number
+of steps. The acceptance is the mean of 2 / (1 + exp |dH|). By detailed balance that equals the
+fraction that is accepted, and it has far less noise.
 """
 
 import argparse
 import json
-import resource
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import gpt as g
 import numpy as np
@@ -28,15 +30,28 @@ from hmc_monitor import (
     two_flavours,
     wilson,
 )
-from scipy.special import erfc
+from scipy.special import expit
 
+import gpt_pz as pz
 from gpt_pz._backends.gpt.versions import on_any_numpy
 from gpt_pz._estimator.krylov.powers import fractions
 
-UNSTABLE = 3
-"""A number of steps is given up at the first trajectory that changes H by more than this."""
+FORCES = {"OMF2": 2, "OMF2_force_gradient": 3, "OMF4": 5}
+"""The number of forces that each of GPT's integrators takes for a step."""
+MOST_STEPS = 30
+"""The search ends before so many steps, which is several times what any case here takes."""
+HOPELESS = 0.25
+"""A chain is given up if its acceptance so far is below this. The best ones have 0.65 or more."""
 
 inv, actions = g.algorithms.inverter, g.qcd.pseudofermion.action
+
+
+class Plan(NamedTuple):
+    """A way to take a trajectory, and the number of the quarks' forces that it needs."""
+
+    forces: int
+    steps: int
+    integrator: str
 
 
 def mixed(eps: float) -> Any:
@@ -100,34 +115,49 @@ def gpts(U: list, M: Any, flavours: int) -> Quarks:
     return gpt_quarks(U, M, lambda eps: Rational(M, eps, bounds))
 
 
-def measure(args: argparse.Namespace, first: list, side: Callable, steps: int) -> dict:
-    """A chain from the `first` links with so many steps, and the quarks that `side` makes."""
-    U, rng = g.copy(first), g.random(args.seed)
+def measure(
+    args: argparse.Namespace, rng: Any, first: list, side: Callable, plan: Plan, best: float
+) -> dict:
+    """A chain from the `first` links, with the quarks that `side` makes.
+
+    It is given up if it accepts too little, or if a trajectory takes longer than the `best` cost.
+    """
+    U = g.copy(first)
     quarks = [side(U, heavy := wilson(U, args.heavy or args.kappa), args.flavours)]
     if args.heavy:
         pair, ratio = [wilson(U, args.kappa), heavy], actions.two_flavor_ratio_evenodd_schur
         quarks.append(gpt_quarks(U, heavy, lambda eps: ratio(pair, mixed(eps))))
-    trajectory, rows = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), quarks, 1, steps), []
+    trajectory = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), quarks, 1, *plan[1:])
+    chances, times = list[float](), list[float]()
     for _ in range(args.trajectories):
-        began, change = time.perf_counter(), sum(trajectory()[:3])
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append([change, time.perf_counter() - began, peak])
-        if abs(change) > UNSTABLE:
+        began, change = time.perf_counter(), np.inf
+        with suppress(pz.SpectrumError):  # as on the rough links that too long a step leaves
+            change = sum(trajectory()[:3])
+        chances.append(2 * expit(-abs(change)))
+        times.append(time.perf_counter() - began)
+        if np.mean(chances) < HOPELESS or min(times) > best:
             break
-    changes, times, peaks = np.transpose(rows)
-    seconds, acceptance = np.median(times), erfc(np.sqrt(np.mean(changes**2) / 8))
-    found = {"steps": steps, "seconds": seconds, "acceptance": acceptance}
-    found |= {"cost": seconds / (acceptance + 1e-9), "growth": peaks[-1] - peaks[len(peaks) // 2]}
+    seconds, acceptance = np.median(times), np.mean(chances)
+    found = plan._asdict() | {"seconds": seconds, "acceptance": acceptance}
+    found["cost"] = seconds / acceptance if len(times) == args.trajectories else np.inf
     g.message(side.__name__, found)
     return found
 
 
-def tuned(args: argparse.Namespace, first: list, side: Callable, fewest: int) -> dict:
-    """The best number of steps. They rise until one more would cost more, if all were accepted."""
-    runs = [measure(args, first, side, fewest)]
-    while runs[-1]["seconds"] * (1 + 1 / runs[-1]["steps"]) < min(run["cost"] for run in runs):
-        runs.append(measure(args, first, side, runs[-1]["steps"] + 1))
-    return min(runs, key=lambda run: run["cost"])
+def tuned(args: argparse.Namespace, rng: Any, first: list, side: Callable, fewest: int) -> dict:
+    """The cheapest chain. Ever more forces are tried, until they could not pay if all were kept."""
+    plans = (
+        Plan(each * steps + 1, steps, name)
+        for name, each in FORCES.items()
+        for steps in range(1, MOST_STEPS)
+    )
+    best = {"cost": np.inf}
+    for plan in sorted(plan for plan in plans if plan.forces >= fewest):
+        run = measure(args, rng, first, side, plan, best["cost"])
+        best = min(best, run, key=itemgetter("cost"))
+        if run["seconds"] > best["cost"] and run["acceptance"] > HOPELESS:
+            break
+    return best
 
 
 @on_any_numpy()
@@ -137,16 +167,17 @@ def main() -> None:
     add = parser.add_argument
     add("--flavours", type=int, choices=(1, 2), default=2)
     add("--heavy", type=float, help="the kappa of a Hasenbusch mass, for two flavours")
-    add("--trajectories", type=int, default=10, help="for each number of steps")
-    add("--thermalise", type=int, default=0, help="trajectories before those, with eight steps")
-    add("--fewest", type=int, nargs=2, default=[1, 1], help="steps to try, for GPT's and ours")
+    add("--trajectories", type=int, default=10, help="for each integrator and number of steps")
+    add("--thermalise", type=int, default=0, help="trajectories before those, which are all kept")
+    add("--fewest", type=int, nargs=2, default=[0, 0], help="forces to try, for GPT's and ours")
     args = parse(parser)
     U = start(args, rng := g.random(args.seed))
     quarks = our_quarks(U, wilson(U, args.kappa), args.flavours)
-    trajectory = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), [quarks], 1, 8)
+    trajectory = hmc(rng, U, g.qcd.gauge.action.wilson(args.beta), [quarks], 1, 3)
     for _ in range(args.thermalise):
-        trajectory()
-    found = [tuned(args, U, *side) for side in zip((gpts, our_quarks), args.fewest, strict=True)]
+        trajectory(thermalising=True)
+    sides = zip((gpts, our_quarks), args.fewest, strict=True)
+    found = [tuned(args, rng, U, *side) for side in sides]
     if g.rank() == 0:
         print(json.dumps(dict(zip(("gpt", "ours"), found, strict=True))), flush=True)
 

@@ -119,7 +119,7 @@ def test_the_estimators_of_a_domain_wall_weight(measured, tmp_path):
 @pytest.mark.gpt
 def test_both_chains_of_one_flavour_conserve_their_energy(measured, tmp_path):
     write_nersc(tmp_path / "conf", links((4, 2, 4, 4), spread=0.6))
-    flags = "--kappa", 0.12, "--flavours", 1, "--trajectories", 1, "--fewest", 2, 2
+    flags = "--kappa", 0.12, "--flavours", 1, "--trajectories", 1, "--fewest", 5, 5
     found = measured("hmc", "--start", tmp_path / "conf", *flags)
     assert [run["acceptance"] > 0.7 for run in found.values()] == [True, True]
 

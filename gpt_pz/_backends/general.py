@@ -57,13 +57,13 @@ class Shifted(Matrix):
 
     def __init__(self, matrix: Matrix, x: float) -> None:
         self.fields, self.rounding = matrix.fields, matrix.rounding
-        self._matrix, self._x = matrix, x
+        self._matrix, self._factors = matrix, np.array([[1], [-x]])
 
     def _subtract(self, product: Callable, out: Field, field: Field) -> None:
         width = self.fields.width(field)
         image = self.fields.new(width)
         product(image, field)
-        self.fields.combine(out, np.tile([[1], [-self._x]], width), [field, image])
+        self.fields.combine(out, self._factors.repeat(width, axis=1), [field, image])
 
     def apply(self, out: Field, field: Field) -> None:
         self._subtract(self._matrix.apply, out, field)

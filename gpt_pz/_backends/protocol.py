@@ -123,8 +123,10 @@ class Fields(ABC):
     def combination(self, *terms: tuple[complex | np.ndarray, Field]) -> Field:
         """A new field, the sum of factor · field over the terms."""
         width = self.width(terms[0][1])
-        out, factors = self.new(width), [np.broadcast_to(factor, width) for factor, _ in terms]
-        self.combine(out, np.array(factors), [field for _, field in terms])
+        out, factors = self.new(width), np.empty((len(terms), width), complex)
+        for row, (factor, _) in zip(factors, terms, strict=True):
+            row[:] = factor
+        self.combine(out, factors, [field for _, field in terms])
         return out
 
     def rotated(self, basis: Sequence[Field], columns: np.ndarray) -> list[Field]:

@@ -124,6 +124,13 @@ class RitzPairs(NamedTuple):
     residuals: np.ndarray
 
 
+def _grown(matrix: np.ndarray) -> np.ndarray:
+    """A matrix with one more row and column of zeros. `np.pad` takes as long as a small solve."""
+    larger = np.zeros(np.add(matrix.shape, 1), complex)
+    larger[:-1, :-1] = matrix
+    return larger
+
+
 class InverseLanczos:
     """The sequence of one vector. It keeps all its vectors, and keeps them orthogonal."""
 
@@ -172,12 +179,12 @@ class InverseLanczos:
         parts = project(fields, self._against + self.vectors, image, 2)[:, 0]
         coupling = np.sqrt(fields.squares(image)[0])
         self.vectors.append(fields.combination((1 / (coupling or 1), image)))
-        self._images = np.pad(self._images, (0, 1))
+        self._images = _grown(self._images)
         self._images[:, -1] = *parts, coupling
         basis = [*self._against, *self.vectors, residual]
         *overlaps, square = fields.overlaps(basis, residual)[:, 0]
         column = parts[-size:] + (error := self._images.conj().T @ overlaps)
-        self.matrix = np.pad(self.matrix, (0, 1))
+        self.matrix = _grown(self.matrix)
         self.matrix[:size, size - 1], self.matrix[size - 1, :size] = column, column.conj()
         self.matrix[size - 1, size - 1] = column[-1].real
         self.matrix[size, size - 1] = self.matrix[size - 1, size] = coupling
@@ -213,5 +220,5 @@ class InverseLanczos:
     def powered(self, power: int) -> Field:
         """(P B P)ᵖ times the source, after as many more steps as that takes."""
         self.reach(power)
-        square = np.pad(self._images[len(self._against) :][: power + 1, :power], [(0, 0), (0, 1)])
+        square = _grown(self._images)[len(self._against) :][: power + 1, : power + 1]
         return self.spanned(self.norm * np.linalg.matrix_power(square, power)[:, 0])

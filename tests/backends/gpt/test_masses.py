@@ -23,8 +23,8 @@ CASES = {
 
 
 def log_ratio(on, new, old):
-    phase, size = np.linalg.slogdet(np.linalg.solve(on.to_dense(old), on.to_dense(new)))
-    return size + np.log(phase)
+    (above, high), (below, low) = (np.linalg.slogdet(on.to_dense(own)) for own in (new, old))
+    return high - low + np.log(above / below)
 
 
 @pytest.fixture(scope="module")

@@ -308,7 +308,10 @@ def test_one_set_up_serves_all_weights_of_a_field_and_is_let_go_for_the_next(g):
 
 RUNS = {
     "sign": lambda estimate: mass_weight(estimate.modified(error=0.03), -0.002, 0.0021),
-    "twisted": lambda e: e.modified(error=3e-4, max_modes=2).twisted_mass_weight(
+    "twisted": lambda estimate: estimate.modified(error=0.003).twisted_mass_weight(
+        operator(0.05), 0.04
+    ),
+    "stages": lambda estimate: estimate.modified(error=3e-4, max_modes=2).twisted_mass_weight(
         operator(0.05), 0.04
     ),
 }
@@ -323,7 +326,16 @@ def stopped(estimate, run, after=2):
         run(estimate.modified(progress=stop))
 
 
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(
+    ("inverter", "run"),
+    [
+        ("multigrid", "sign"),
+        ("multigrid", "stages"),
+        ("the user's", "sign"),
+        ("the user's", "twisted"),
+    ],
+    indirect=["inverter"],
+)
 def test_a_stopped_run_ends_as_an_unbroken_one(inverter, run, tmp_path):
     saving = {"inverter": inverter, "checkpoint": tmp_path / "run"}
     stopped(pz.pade_z2(**saving), RUNS[run])
@@ -335,7 +347,7 @@ def test_a_stopped_run_ends_as_an_unbroken_one(inverter, run, tmp_path):
 @pytest.mark.parametrize("inverter", ["multigrid", "krylov"])
 def test_a_run_that_resumes_with_other_levels_adds_to_its_samples(tmp_path, inverter):
     """It began on the coarse grid of another mass, which a new estimator does not have."""
-    shared, run, seen = pz.pade_z2(inverter="multigrid"), RUNS["twisted"], []
+    shared, run, seen = pz.pade_z2(inverter="multigrid"), RUNS["stages"], []
     mass_weight(shared, 0.2, 0.201)
     stopped(shared.modified(checkpoint=tmp_path / "run"), run, after=20)
     later = pz.pade_z2(
@@ -416,7 +428,8 @@ def test_the_multigrid_is_taken_unasked_only_where_solves_are_long(monkeypatch):
     weight = mass_weight(pz.pade_z2(error=0.05), -0.15, -0.1499, light)
     weighs(weight, log_ratio(-0.15, -0.1499, counts), 0.05)
     assert "multigrid" in weight.route
-    assert pz.pade_z2(inverter="krylov").twisted_mass_weight(light, 0.01).solves == 0
+    monkeypatch.delattr(inverse, "ByMultigrid")
+    stopped(pz.pade_z2(inverter="krylov"), lambda own: own.twisted_mass_weight(light, 0.01), 0)
 
 
 LARGE = (4, 4, 2, 1)

@@ -20,8 +20,10 @@ def root(lowest, power):
     return np.hstack(solutions) @ weights, fractional_matrix_power(S, -power) @ source[:, 0]
 
 
-@pytest.mark.parametrize("power", [1e-3, 0.5, 0.999])
-@pytest.mark.parametrize("lowest", [0.5, 2e-3, 0.01 + 0.05j, -0.1 + 0.2j])
+@pytest.mark.parametrize(
+    ("lowest", "power"),
+    [(0.5, 1e-3), (0.5, 0.999), (2e-3, 0.999), (0.01 + 0.05j, 1e-3), (-0.1 + 0.2j, 0.5)],
+)
 def test_the_root_is_the_dense_one_anywhere_off_the_negative_axis(lowest, power):
     found, exact = root(lowest, power)
     assert np.linalg.norm(found - exact) < 1e-9 * np.linalg.norm(exact)

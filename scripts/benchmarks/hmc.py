@@ -145,18 +145,19 @@ def measure(
 
 
 def tuned(args: argparse.Namespace, rng: Any, first: list, side: Callable, fewest: int) -> dict:
-    """The cheapest chain. Ever more forces are tried, until they could not pay if all were kept."""
+    """The cheapest chain. An integrator gains steps until it could not pay if all were kept."""
     plans = (
         Plan(each * steps + 1, steps, name)
         for name, each in FORCES.items()
         for steps in range(1, MOST_STEPS)
     )
-    best = {"cost": np.inf}
-    for plan in sorted(plan for plan in plans if plan.forces >= fewest):
-        run = measure(args, rng, first, side, plan, best["cost"])
-        best = min(best, run, key=itemgetter("cost"))
-        if run["seconds"] > best["cost"] and run["acceptance"] > HOPELESS:
-            break
+    best, too_slow = {"cost": np.inf}, set()
+    for plan in sorted(plans):
+        if plan.forces >= fewest and plan.integrator not in too_slow:
+            run = measure(args, rng, first, side, plan, best["cost"])
+            best = min(best, run, key=itemgetter("cost"))
+            if run["seconds"] > best["cost"]:
+                too_slow.add(plan.integrator)
     return best
 
 

@@ -1,5 +1,6 @@
 """What a run tells the command line: how much of its work is done, or what all of it will take."""
 
+import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -51,13 +52,15 @@ class Forecast(NamedTuple):
 def peak_bytes(ranks: Ranks, more: float) -> float:
     """The peak memory of any rank: what it has held so far, or what it holds now and `more`
     bytes."""
-    import resource  # not on Windows
+    if sys.platform == "linux":  # where `getrusage` also has the peak of the parent process
+        with open("/proc/self/status", "rb") as status:
+            sizes = re.findall(rb"Vm(?:HWM|RSS):\s+(\d+)", status.read())
+        peak, now = 1024 * int(sizes[0]), 1024 * int(sizes[-1])
+    else:
+        import resource  # not on Windows
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    now = peak = peak * (1 if sys.platform == "darwin" else 1024)
-    if sys.platform == "linux":
-        with open("/proc/self/statm") as pages:
-            now = int(pages.read().split()[1]) * resource.getpagesize()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        now = peak = peak * (1 if sys.platform == "darwin" else 1024)
     return max(ranks.on_each(lambda: max(peak, now + more), float)[1])
 
 

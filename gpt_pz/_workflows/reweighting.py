@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-import scipy
+from scipy.spatial import KDTree
 
 from .. import _checks as checks
 from .._backends.dispatch import as_operator
@@ -274,8 +274,7 @@ def _originals(fields: Mapping[Any, GaugeField]) -> dict[Any, Any]:
     if not fields:
         return {}
     traces, rows = np.unique([f.traces for f in fields.values()], axis=0, return_inverse=True)
-    radius = _SAME_TRACES + 1e-6 * abs(traces).max()
-    close = scipy.spatial.KDTree(traces).query_ball_point(traces, radius, np.inf)
+    close = KDTree(traces).query_ball_point(traces, _SAME_TRACES + 1e-6 * abs(traces).max(), np.inf)
     found, last = {}, dict[int, Any]()
     for name, row in zip(fields, rows.ravel().tolist(), strict=True):
         if (field := min(close[row])) in last:

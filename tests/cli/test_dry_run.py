@@ -1,10 +1,12 @@
 """`--dry-run`. Its seconds are compared with real runs in the benchmark, and here only its hops."""
 
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from benchmarks.job import Dry
-from dense import wilson
+from dense import links, wilson
 
 import gpt_pz as pz
 from gpt_pz._estimator.meter import Foreseen
@@ -93,3 +95,16 @@ except Foreseen as end:
 def test_the_memory_of_a_rational_weight_includes_that_of_its_sign(python):
     held, foreseen = map(float, python("-c", WITH_A_LARGE_SIGN).stdout.split())
     assert foreseen >= held
+
+
+AFTER_A_LARGE_PROGRAM = """
+import os, sys
+held = b"1" * 400_000_000
+os.execv(sys.executable, [sys.executable, "-m", "gpt_pz", *sys.argv[1:]])
+"""
+
+
+def test_the_memory_is_not_that_of_the_program_that_starts_the_run(python, tmp_path):
+    np.save(path := tmp_path / "U.npy", links((2, 2, 2, 2)))
+    run = python("-c", AFTER_A_LARGE_PROGRAM, "logdet", path, "--kappa", 0.1, "--dry-run", "--json")
+    assert 20 < json.loads(run.stdout)["megabytes_per_rank"] < 300

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import scipy
+from scipy.optimize import isotonic_regression
 
 from ..._backends.protocol import Field, Precision
 from ..krylov.multishift import Algorithm
@@ -221,8 +221,7 @@ def _planned_counts(scheme: Scheme, first: Data, route: SampledRoute) -> np.ndar
     variances *= _old_error(worst) ** 2 / np.sum(variances / have[exact + 1 :])
     costs = scheme.costs(exact)
     costs[-1] += 5 * len(scheme.problem.families)
-    fit = scipy.optimize.isotonic_regression
-    pooled = fit(variances / costs, weights=costs, increasing=False).x
+    pooled = isotonic_regression(variances / costs, weights=costs, increasing=False).x
     shape, scale = np.sqrt(np.maximum(pooled / pooled[0], 1e-30)), goal.noises or 0.0
     if goal.error and variances.sum() / 4 > goal.variance:
         low, scale = 1.0, np.sum(variances / shape) / goal.variance

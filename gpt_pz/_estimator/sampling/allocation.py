@@ -7,7 +7,7 @@ that reaches a level has passed all before it, so the counts cannot rise with l.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # which loads the slow `optimize` only when a run needs it
+from scipy.optimize import brentq, isotonic_regression
 
 from ..statistics import Tally
 
@@ -25,8 +25,7 @@ def _pooled(variances: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
     By a Lagrange multiplier, counts in these proportions take the least time for their variance.
     """
-    pooled = scipy.optimize.isotonic_regression(variances / costs, weights=costs, increasing=False)
-    return np.sqrt(pooled.x)
+    return np.sqrt(isotonic_regression(variances / costs, weights=costs, increasing=False).x)
 
 
 def least_cost(variances: np.ndarray) -> float:
@@ -52,7 +51,7 @@ class Allocation:
         if excess(-20) <= 0:
             return np.exp(-20)
         highest = np.log(np.sum(self.variances / self.shape)) - np.log(goal) + 0.1
-        return np.exp(scipy.optimize.brentq(excess, -20, highest, xtol=1e-4))
+        return np.exp(brentq(excess, -20, highest, xtol=1e-4))
 
     def cost(self, goal: float, floor: np.ndarray) -> float:
         """The time that this variance takes, with at least `floor` noises on each level."""

@@ -54,7 +54,7 @@ def test_the_plaquette_at_other_masses(tmp_path, environment, python):
     near, far = ratio(0.2, 0.19) ** 2, ratio(0.2, 0.18) ** 2 * ratio(0.4, 0.38)
     weights = np.transpose([near / near.mean(), far / far.mean()])
     assert np.loadtxt(tmp_path / "weights.txt")[:, 1:] == pytest.approx(weights, rel=4 * 0.01)
-    linear = -0.02 * (log_dets(0.21) - log_dets(0.19)) / 0.02
+    linear = log_dets(0.19) - log_dets(0.21)  # two flavours, -0.01 and the central difference
     shifts = centred @ np.column_stack([weights, linear]) / len(fields)
     noise = 4 * 0.01 * np.linalg.norm(centred) / len(fields)
     assert list(found) == pytest.approx(plaquettes.mean() + shifts, abs=noise)

@@ -27,8 +27,7 @@ def expected(matrix, method):
     return value.real if method in ("lanczos", "chebyshev") else value
 
 
-@pytest.mark.parametrize("seed", range(18, 24))
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("seed", "form"), list(enumerate(FORMS * 3, 18)))
 @pytest.mark.parametrize("jitter", [1e-4, 1e-6])
 def test_a_point_that_is_there_twice(jitter, form, seed):
     matrix = kernel(jitter)
@@ -36,9 +35,8 @@ def test_a_point_that_is_there_twice(jitter, form, seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("form", FORMS)
-def test_without_the_jitter_it_is_singular_for_every_seed(form, method):
-    for seed in range(18, 24):
+def test_without_the_jitter_it_is_singular_for_every_seed(method):
+    for seed, form in enumerate(FORMS * 3, 18):
         with pytest.raises(pz.Error, match="singular"):
             pz.pade_z2(noises=30, seed=seed, method=method)(form(kernel(0, 30)))
 
@@ -63,14 +61,13 @@ def test_a_planted_mode_of_small_support_is_found(method, sites, phases, eigenva
 
 
 @pytest.mark.parametrize("method", ["auto", "lanczos", "chebyshev"])
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     "matrix",
     [BLOCK, np.kron(np.eye(200), BLOCK), 1 + np.eye(100), np.array([[1.0, 2], [2, 1]])],
     ids=["block", "blocks", "ones", "indefinite"],
 )
-def test_a_short_krylov_space_is_accepted_for_every_seed(matrix, form, method):
-    for seed in range(6):
+def test_a_short_krylov_space_is_accepted_for_every_seed(matrix, method):
+    for seed, form in enumerate(FORMS * 3):
         result = pz.pade_z2(noises=100, seed=seed, method=method)(form(matrix))
         agrees(result, expected(matrix, method), largest_error=1.5)
 

@@ -39,20 +39,24 @@ def make(g, on, algorithms, U):
     return make
 
 
-def trajectory(g, action, fields, momenta, length, steps, beta=5.0):
-    """Move along a trajectory with the action's two parts on two time scales, and give ΔH."""
+def trajectory(g, action, fields, momenta, length, steps, remainder):
+    """Move along a trajectory with the action's two parts on two time scales.
+
+    It takes the value of the remainder at the start, and gives ΔH and that value at the end.
+    """
     U, symplectic = fields[:4], g.algorithms.integrator.symplectic
-    gauge, kinetic = g.qcd.gauge.action.wilson(beta) + action.loops, g.qcd.scalar.action.mass_term()
+    gauge, kinetic = g.qcd.gauge.action.wilson(2.0) + action.loops, g.qcd.scalar.action.mass_term()
 
     def energy():
-        return kinetic(momenta) + gauge(U) + action.remainder(fields)
+        return kinetic(momenta) + gauge(U)
 
     move = symplectic.update_q(U, lambda: momenta)
     inner = symplectic.OMF2(1, symplectic.update_p(momenta, lambda: gauge.gradient(U, U)), move)
     force = symplectic.update_p(momenta, lambda: action.remainder.gradient(fields, U))
-    before = energy()
+    before = energy() + remainder
     symplectic.leap_frog(steps, force, inner)(length)
-    return energy() - before
+    remainder = action.remainder(fields)
+    return energy() + remainder - before, remainder
 
 
 ANISOTROPIC = {"isAnisotropic": True, "xi_0": 2.0, "nu": 1.4}
@@ -262,18 +266,23 @@ def on_ranks(path):
     action = g.algorithms.determinant.action(on.clover(U, 0.11), flavours=3)
     fields, momenta = U + action.pseudofermions(), g.group.cartesian(U)
     found = {"chain": [], "there": [], "back": [], "distance": []}
+
+    def move(length, steps):
+        nonlocal remainder
+        change, remainder = trajectory(g, action, fields, momenta, length, steps, remainder)
+        return change
+
     with on_any_numpy():
         for _ in range(32):
             accept = g.algorithms.markov.metropolis(rng)(U)
-            action.draw(fields, rng)
+            remainder = action.remainder.draw(fields, rng)
             rng.normal_element(momenta)
-            found["chain"].append(change := trajectory(g, action, fields, momenta, 0.6, 1, 2.0))
+            found["chain"].append(change := move(0.6, 1))
             accept(change, 0)
-        start = g.copy(U)
+        start, remainder = g.copy(U), action.remainder(fields)
         for steps in (2, 4):
-            there = [trajectory(g, action, fields, momenta, 0.2, steps, 2.0) for _ in range(3)]
-            found["there"].append(there)
-            found["back"].append(trajectory(g, action, fields, momenta, -0.6, 3 * steps, 2.0))
+            found["there"].append([move(0.2, steps) for _ in range(3)])
+            found["back"].append(move(-0.6, 3 * steps))
             found["distance"] += [g.norm2(a - b) ** 0.5 for a, b in zip(U, start, strict=True)]
     if g.rank() == 0:
         with open(path, "w") as file:

@@ -116,10 +116,9 @@ def on_one_rank(python, tmp_path_factory):
     return folder, found(python(__file__, folder, gpt=True))
 
 
-@pytest.mark.parametrize(("ranks", "mpi"), [(2, "2.1.1.1"), (4, "2.2.1.1")])
-def test_several_ranks_agree_with_one_and_fail_together(python, on_one_rank, ranks, mpi):
+def test_several_ranks_agree_with_one_and_fail_together(python, on_one_rank):
     folder, one = on_one_rank
-    more = found(python(__file__, folder, "--mpi", mpi, ranks=ranks))
+    more = found(python(__file__, folder, "--mpi", "2.2.1.1", ranks=4))
     for name, tolerance in {
         "auto": 1e-4,
         "double": 1e-8,

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import re
 import sys
 from contextlib import AbstractContextManager, suppress
 from functools import cache
@@ -89,10 +88,11 @@ def one_blas_thread() -> AbstractContextManager:
     return _pools().limit(limits=1)
 
 
-def _buffers(maps: Path) -> set[tuple[str, str]]:
+def _buffers(maps: Path) -> set[tuple[str, ...]]:
     """The inode and the name of each of Grid's buffers in a process's list of maps, on Linux."""
     with suppress(OSError):
-        return set(re.findall(r"(\d+) +(\S*/Grid_\S+)", maps.read_text(errors="replace")))
+        shared = (line for line in maps.read_text(errors="replace").split("\n") if " rw-s " in line)
+        return {tuple(line.split()[4:6]) for line in shared if "/Grid_" in line}
     return set()
 
 

@@ -2,6 +2,7 @@
 
 import mmap
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,17 @@ import pytest
 def test_ranks_that_have_opened_the_buffer_of_another_job_are_refused(python, tmp_path):
     done = python(__file__, tmp_path / "Grid_buffer", "--mpi", "2.1.1.1", ranks=2)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's maps")
+def test_a_library_in_a_folder_named_after_grid_is_no_buffer(g, tmp_path):
+    from gpt_pz._backends.gpt.ranks import _buffers
+
+    (tmp_path / "Grid_avx2").mkdir()
+    (library := tmp_path / "Grid_avx2" / "cgpt.so").write_bytes(bytes(mmap.PAGESIZE))
+    before = _buffers(maps := Path("/proc/self/maps"))
+    with open(library, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY):
+        assert "/Grid_avx2/" in maps.read_text() and _buffers(maps) == before
 
 
 if __name__ == "__main__":

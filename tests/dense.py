@@ -37,8 +37,8 @@ def twisted_log(U, kappa, mu, kind, boundary_phases=(1, 1, 1, -1), **options):
     return np.dot([1, -2, 1] if "2" in kind else [1, -1, 0], logs)
 
 
-def overlap_step(U, M5=1.4, b=1.5, c=0.5, Ls=4, boundary_phases=(1, 1, 1, -1)):
-    """The matrix γ5 ε for a Möbius operator, from its transfer matrix in four dimensions.
+def overlap_values(U, M5=1.4, b=1.5, c=0.5, Ls=4, boundary_phases=(1, 1, 1, -1)):
+    """The eigenvalues of γ5 ε for a Möbius operator, from its transfer matrix in four dimensions.
 
     Its determinant over that at the Pauli-Villars mass is det((1 + m) / 2 + (1 - m) / 2 · γ5 ε).
     """
@@ -46,11 +46,7 @@ def overlap_step(U, M5=1.4, b=1.5, c=0.5, Ls=4, boundary_phases=(1, 1, 1, -1)):
     gamma5 = np.resize(np.repeat([1, -1], 6), len(D))[:, None]
     h, vectors = np.linalg.eigh(gamma5 * np.linalg.solve(2 * np.eye(len(D)) + (b - c) * D, D))
     up, down = (1 + (b + c) * h) ** Ls, (1 - (b + c) * h) ** Ls
-    return gamma5 * (vectors * (up - down) / (up + down)) @ vectors.conj().T
-
-
-def overlap_values(*arguments, **shape):
-    return np.linalg.eigvals(overlap_step(*arguments, **shape))
+    return np.linalg.eigvals(gamma5 * (vectors * (up - down) / (up + down)) @ vectors.conj().T)
 
 
 def mobius_log_det(values, mass):

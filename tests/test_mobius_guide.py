@@ -2,11 +2,10 @@
 
 import re
 import subprocess
-from functools import cache
 
 import numpy as np
 import pytest
-from dense import overlap_step
+from dense import mobius_derivative, mobius_log_det, overlap_values
 from gauge_writers import mean_plaquette
 from test_docs import ON_NUMPY_2_4, ROOT, blocks
 from test_reweighting_guide import SHELL
@@ -41,20 +40,15 @@ def test_the_plaquette_at_other_masses(tmp_path, environment, python):
 
     fields = [pz.load(tmp_path / f"ckpoint_lat.{number}") for number in range(1, 7)]
     plaquettes = np.array([mean_plaquette(U) for U in fields])
-    steps, centred = list(map(overlap_step, fields)), plaquettes - plaquettes.mean()
-
-    @cache
-    def log_dets(mass):
-        unit = np.eye(len(steps[0]))
-        return np.array([np.linalg.slogdet((1 + mass) * unit + (1 - mass) * s)[1] for s in steps])
+    values, centred = list(map(overlap_values, fields)), plaquettes - plaquettes.mean()
 
     def ratio(mass, to):
-        return np.exp(log_dets(to) - log_dets(mass))
+        return np.exp([mobius_log_det(own, to) - mobius_log_det(own, mass) for own in values])
 
     near, far = ratio(0.2, 0.19) ** 2, ratio(0.2, 0.18) ** 2 * ratio(0.4, 0.38)
     weights = np.transpose([near / near.mean(), far / far.mean()])
     assert np.loadtxt(tmp_path / "weights.txt")[:, 1:] == pytest.approx(weights, rel=4 * 0.01)
-    linear = log_dets(0.19) - log_dets(0.21)  # two flavours, -0.01 and the central difference
+    linear = -0.02 * np.array([mobius_derivative(own, 0.2) for own in values])
     shifts = centred @ np.column_stack([weights, linear]) / len(fields)
     noise = 4 * 0.01 * np.linalg.norm(centred) / len(fields)
     assert list(found) == pytest.approx(plaquettes.mean() + shifts, abs=noise)

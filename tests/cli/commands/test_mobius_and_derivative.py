@@ -110,7 +110,7 @@ def test_a_smeared_quark_in_a_checkpoint_of_gpt(g, on, shell, small):
 @pytest.mark.gpt
 def test_sub_grids_share_the_files(shell, small):
     line = f"{WEIGH.replace('a.nersc', 'a.nersc b.nersc')} --error 0.01 --json"
-    _, second = shell(f"{line} --mpi 1.2.1.1 --mpi_split 1.1.1.1", ranks=2).records
-    values = overlap_values(small.U["b.nersc"])
-    old, new = (mobius_log_det(values, mass) for mass in (0.1, 0.09))
-    assert second["file"] == "b.nersc" and abs(second["log"] - 2 * (new - old)) < 0.04
+    records = shell(f"{line} --mpi 1.2.1.1 --mpi_split 1.1.1.1", ranks=2).records
+    for record, U in zip(records, small.U.values(), strict=True):
+        old, new = (mobius_log_det(overlap_values(U), mass) for mass in (0.1, 0.09))
+        assert abs(record["log"] - 2 * (new - old)) < 0.04

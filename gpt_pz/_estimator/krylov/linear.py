@@ -35,6 +35,11 @@ def relative_residual(size: int) -> float:
     return min(_RESIDUAL, _LONGEST_RESIDUAL / np.sqrt(size))
 
 
+def within_one_run(matrix: Matrix, source: Field, goals: np.ndarray) -> np.ndarray:
+    """The norms of the residuals that are wanted, raised to what `ONE_RUN` of a solver reaches."""
+    return np.maximum(goals, ONE_RUN * matrix.rounding * np.sqrt(matrix.fields.squares(source)))
+
+
 def bicgstab(matrix: Matrix, maxiter: int) -> Solver:
     """Van der Vorst's BiCGStab as a solver. An iteration is two hops, and two of `maxiter`."""
     fields = matrix.fields

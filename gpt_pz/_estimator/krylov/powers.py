@@ -72,8 +72,8 @@ class Powers:
 
         def attempt(source: Field, goals: np.ndarray) -> Field:
             source = matrix.fields.converted(source)
-            floor = linear.ONE_RUN * matrix.rounding * np.sqrt(matrix.fields.squares(source))
-            solution = linear.bicgstab(matrix, DEFAULT_MAXITER)(source, np.maximum(goals, floor))
+            goals = linear.within_one_run(matrix, source, goals)
+            solution = linear.bicgstab(matrix, DEFAULT_MAXITER)(source, goals)
             return self._fields.converted(solution)
 
         return attempt

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._backends.protocol import Field, Precision, Walls
 from ..krylov.eigcg import RitzWindow
-from ..krylov.linear import ONE_RUN, normal_cg
+from ..krylov.linear import normal_cg, within_one_run
 from ..krylov.multishift import DEFAULT_MAXITER
 from ..options import Options
 from ..problem import Counted, Family
@@ -39,7 +39,7 @@ class WallSolver:
     def _run(self, source: Field, goals: np.ndarray, window: RitzWindow | None = None) -> Field:
         """S⁻¹ source by the modes, and then by CG on what they leave."""
         fields, solver = self._fields, normal_cg(self._schur, self._maxiter, window)
-        goals = np.maximum(goals, ONE_RUN * self._schur.rounding * np.sqrt(fields.squares(source)))
+        goals = within_one_run(self._schur, source, goals)
         if not self.modes:
             return solver(source, goals)
         solution = self._on_modes(source)
